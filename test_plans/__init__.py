@@ -1,0 +1,1 @@
+"""Bundled plans, feeders and example rig files."""
