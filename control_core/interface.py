@@ -3,11 +3,13 @@
 Positive reactive power is injection. There are `n` measured nodes and `m` DERs.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import index
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 
@@ -19,6 +21,8 @@ class ControllerError(Exception):
 @dataclass(frozen=True)
 class Setup:
     """What a controller may know before its first step.
+
+    Any array-like will do for an array; a read-only copy is kept. Bad values raise `ValueError`.
 
     Attributes:
         v_target_pu: Voltage to hold at each node, shape (n,).
@@ -45,6 +49,68 @@ class Setup:
     der_nodes: tuple[tuple[int, ...], ...] = ()
     nodes: tuple[str, ...] = ()
     ders: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("v_target_pu", "q_min_kvar", "q_max_kvar", "weights", "ramp_kvar_per_s", "kva"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _frozen_vector(name, values))
+        object.__setattr__(self, "der_nodes", tuple(tuple(map(index, at)) for at in self.der_nodes))
+        object.__setattr__(self, "nodes", tuple(self.nodes))
+        object.__setattr__(self, "ders", tuple(self.ders))
+        if faults := [*self._size_faults(), *self._value_faults()]:
+            raise ValueError("; ".join(faults))
+
+    @property
+    def n(self) -> int:
+        """Number of measured nodes."""
+        return len(self.v_target_pu)
+
+    @property
+    def m(self) -> int:
+        """Number of DERs."""
+        return len(self.q_max_kvar)
+
+    def der_name(self, position: int) -> str:
+        """How messages call a DER: by its name, or else by its position."""
+        return repr(self.ders[position]) if self.ders else f"at position {position}"
+
+    def _size_faults(self) -> Iterator[str]:
+        per_node = ("weights", "nodes")
+        for name in (*per_node, "q_min_kvar", "ramp_kvar_per_s", "kva", "der_nodes", "ders"):
+            size, each = (self.n, "node") if name in per_node else (self.m, "DER")
+            values = getattr(self, name)
+            if values is not None and len(values) not in (0, size):
+                yield f"{name} must have one entry per {each} ({size}), not {len(values)}"
+
+    def _value_faults(self) -> Iterator[str]:
+        rules: dict[str, tuple[str, Callable[[Floats], NDArray[np.bool_]]]] = {
+            "v_target_pu": ("finite and above 0", lambda x: np.isfinite(x) & (x > 0)),
+            "q_min_kvar": ("finite and at most 0", lambda x: np.isfinite(x) & (x <= 0)),
+            "q_max_kvar": ("finite and at least 0", lambda x: np.isfinite(x) & (x >= 0)),
+            "weights": ("finite and at least 0", lambda x: np.isfinite(x) & (x >= 0)),
+            "ramp_kvar_per_s": ("above 0", lambda x: x > 0),
+            "kva": ("finite and above 0, or NaN", lambda x: ~(np.isinf(x) | (x <= 0))),
+        }
+        for name, (words, holds) in rules.items():
+            if (values := getattr(self, name)) is not None and not (good := holds(values)).all():
+                yield f"{name}[{good.argmin()}] must be {words}, not {values[good.argmin()]}"
+        if not 0 < self.period_s < np.inf:
+            yield f"period_s must be finite and above 0, not {self.period_s}"
+        if self.seed < 0:
+            yield f"seed must be at least 0, not {self.seed}"
+        if strays := [node for at in self.der_nodes for node in at if not 0 <= node < self.n]:
+            yield f"der_nodes must hold positions from 0 to {self.n - 1}, not {strays[0]}"
+
+
+def _frozen_vector(name: str, values: ArrayLike) -> Floats:
+    try:
+        vector = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a sequence of numbers: {error}") from error
+    if vector.ndim != 1 or not vector.size:
+        raise ValueError(f"{name} must be one-dimensional and not empty, but has shape {vector.shape}")
+    vector.flags.writeable = False
+    return vector
 
 
 @dataclass(frozen=True, slots=True)
