@@ -1,6 +1,6 @@
 """How kernels are compiled. Import this, and any kernel module, only when a controller is built.
 
-Numba's disk cache watches only the file that a kernel is in. So keep a kernel and its callees in one
+Numba's disk cache watches only the file that a kernel is in. So keep a kernel and its routines in one
 file, and delete `__pycache__` after changing an option here.
 """
 
@@ -8,23 +8,37 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+import numpy as np
+
+from control_core.interface import Floats
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_CACHE_LINE_BYTES = 64
+_FLOATS_PER_TURN = 32  # A turn of an unrolled SIMD loop takes up to four registers of eight.
+
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile with strict IEEE arithmetic. Code that would allocate an array fails to compile."""
-    return _jit(function, fastmath=False)
+    """Mark a function that Python calls, through `compile_for`. Its machine code is cached on disk."""
+    try:
+        return _jit(function, cache=True)
+    except RuntimeError:  # No folder for the cache is writable.
+        return _jit(function)
 
 
-def vector_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Like `kernel`, but sums may be reordered, which SIMD needs. NaN and infinity keep their meaning."""
-    return _jit(function, fastmath={"reassoc", "contract"})
+def routine(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a function that only compiled code calls. Like a kernel, it keeps to strict IEEE arithmetic."""
+    return _jit(function, no_cpython_wrapper=True, forceinline=True, fastmath=False)
+
+
+def vector_routine(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `routine`, but sums may be reordered, which SIMD needs. NaN and infinity keep their meaning."""
+    return _jit(function, no_cpython_wrapper=True, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 def compile_for(function: Callable[P, R], *example: Any) -> Callable[P, R]:
-    """Compile now, for the types of `example`, and return the machine code's own entry point.
+    """Compile a kernel now, for the types of `example`, and return the machine code's own entry point.
 
     That skips Numba's dispatcher, so a call can never compile and costs far less. Nor does it check
     types: pass it only arrays that the controller owns, of the same kind as in `example`.
@@ -35,11 +49,21 @@ def compile_for(function: Callable[P, R], *example: Any) -> Callable[P, R]:
     return entry
 
 
-def _jit(function: Callable[P, R], fastmath: bool | set[str]) -> Callable[P, R]:
-    # Without its runtime (`_nrt`) Numba has no allocator and counts no references.
-    options = {"_nrt": False, "error_model": "numpy", "fastmath": fastmath}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder for the cache is writable.
-        compiled = numba.njit(**options)(function)
-    return cast(Callable[P, R], compiled)
+def aligned_rows(matrix: Floats) -> Floats:
+    """Copy `matrix`, padded with zeros so that each row starts a cache line and has no ragged end.
+
+    SIMD loads and stores that straddle cache lines nearly double the time of a pass over a large matrix.
+    """
+    rows, columns = matrix.shape
+    width = columns + -columns % _FLOATS_PER_TURN
+    memory = np.zeros(rows * width + _CACHE_LINE_BYTES)
+    start = -memory.ctypes.data % _CACHE_LINE_BYTES // memory.itemsize
+    padded = memory[start : start + rows * width].reshape(rows, width)
+    padded[:, :columns] = matrix
+    return padded
+
+
+def _jit(function: Callable[P, R], **options: Any) -> Callable[P, R]:
+    # Without its runtime (`_nrt`) Numba has no allocator: code that would make an array fails to compile.
+    jit = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, **options)
+    return cast(Callable[P, R], jit(function))

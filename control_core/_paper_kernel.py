@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from control_core._jit import kernel, vector_kernel
+from control_core._jit import kernel, routine, vector_routine
 from control_core.interface import Floats
 
 BLOCK_NODES = 512  # A block of the estimate for 100 DERs is 400 kB, which a level 2 cache holds.
@@ -42,7 +42,7 @@ class State(NamedTuple):
     q_min_kvar: Floats
     q_max_kvar: Floats
     draws: Floats  # Uniform on [0, 1): 2m for M2, m + 1 for M3, then n for M1 unless c is 0.
-    estimate: Floats  # S transposed, (m, n), so that the long loops run along memory.
+    estimate: Floats  # S transposed, so that the long loops run along memory. Rows are padded with zeros.
     estimate_gram: Floats  # S'S, (m, m).
     covariance: Floats  # F, (m, m).
     last_v_pu: Floats
@@ -50,7 +50,7 @@ class State(NamedTuple):
     windows: Floats  # Two rings of recent vectors, (2, window, m).
     window_grams: Floats  # The sum of outer products over each ring, (2, m, m).
     health: Floats
-    per_node: Floats
+    per_node: Floats  # Padded like `estimate`.
     per_der: Floats  # Only the row INCREMENT lasts from one step to the next.
     factor: Floats  # Room for a Cholesky factor, (m, m).
 
@@ -81,12 +81,12 @@ def advance(s: State, p: Constants, k: int, step_size: float) -> bool:
     return True
 
 
-@kernel
+@routine
 def _read_voltages(s: State, p: Constants) -> tuple[int, int]:
     """Form the voltage differences and weighted errors. Return how many readings and differences exist."""
     difference, error, m1_error = s.per_node[RESIDUAL], s.per_node[ERROR], s.per_node[M1_ERROR]
-    readings = differences = 0
-    for i in range(len(error)):
+    n, readings, differences = len(s.v_pu), 0, 0
+    for i in range(n):
         v = s.v_pu[i]
         read = abs(v) < math.inf
         difference[i] = v - s.last_v_pu[i]
@@ -95,13 +95,13 @@ def _read_voltages(s: State, p: Constants) -> tuple[int, int]:
         readings += read
         differences += abs(difference[i]) < math.inf
     if p.c != 0:
-        draws = s.draws[-len(error) :]
-        for i in range(len(error)):
+        draws = s.draws[-n:]
+        for i in range(n):
             m1_error[i] = error[i] * (1 - p.c * p.a1 * draws[i])
     return readings, differences
 
 
-@kernel
+@routine
 def _learn(s: State, p: Constants, differences: int) -> bool:
     """Update F, S and S'S, and form the gradients on the new S. Return whether all is still finite."""
     gain, overlap, gram = s.per_der[GAIN], s.per_der[OVERLAP], s.estimate_gram
@@ -125,7 +125,7 @@ def _learn(s: State, p: Constants, differences: int) -> bool:
     return math.isfinite(sizes)
 
 
-@kernel
+@routine
 def _update_covariance(covariance: Floats, increment: Floats, forgetting: float, gain: Floats) -> None:
     """Advance F by the matrix inversion lemma, and leave the new F times `increment` in `gain`."""
     for j in range(len(gain)):
@@ -140,7 +140,7 @@ def _update_covariance(covariance: Floats, increment: Floats, forgetting: float,
         gain[j] *= scale
 
 
-@vector_kernel
+@vector_routine
 def _sweep(s: State) -> float:
     """Form the residual r, add r g' to S, and form S'r and both gradients. Return r'r.
 
@@ -174,7 +174,7 @@ def _sweep(s: State) -> float:
     return squares
 
 
-@kernel
+@routine
 def _projected_step(s: State, p: Constants, step_size: float, gradient: Floats) -> None:
     """Step along `gradient` inside M2's margins, and note the room that is left for M3."""
     m = len(gradient)
@@ -189,7 +189,7 @@ def _projected_step(s: State, p: Constants, step_size: float, gradient: Floats) 
         s.per_der[ROOM_KVAR, j] = max(min(chosen - low, high - chosen), 0.0)
 
 
-@kernel
+@routine
 def _find_null_direction(s: State, p: Constants) -> bool:
     """Put a random unit vector of the estimate's numerical null space in the row PROBE, if there is one."""
     gram, direction = s.estimate_gram, s.per_der[PROBE]
@@ -213,7 +213,7 @@ def _find_null_direction(s: State, p: Constants) -> bool:
     return response <= threshold
 
 
-@kernel
+@routine
 def _probe(s: State, p: Constants, step_size: float) -> bool:
     """Add M3's random move along the row PROBE. Return whether the limits left room for one."""
     direction = s.per_der[PROBE]
@@ -228,7 +228,7 @@ def _probe(s: State, p: Constants, step_size: float) -> bool:
     return reach_kvar > 0
 
 
-@kernel
+@routine
 def _choose(s: State, p: Constants, j: int, q_kvar: float) -> float:
     """Make `q_kvar` the next setpoint of DER `j`. Limiting it again takes out rounding error."""
     q_kvar = _limited(s, j, q_kvar)
@@ -237,19 +237,19 @@ def _choose(s: State, p: Constants, j: int, q_kvar: float) -> float:
     return q_kvar
 
 
-@kernel
+@routine
 def _limited(s: State, j: int, q_kvar: float) -> float:
     return float(min(max(q_kvar, s.q_min_kvar[j]), s.q_max_kvar[j]))
 
 
-@kernel
+@routine
 def _excites(s: State, ring: int, slot: int, vector: Floats, threshold: float) -> bool:
     """Put `vector` in a window. Return whether the least eigenvalue of its sum is above `threshold`."""
     _remember(s, ring, slot, vector)
     return _cholesky(s.window_grams[ring], -threshold, s.factor)
 
 
-@kernel
+@routine
 def _remember(s: State, ring: int, slot: int, new: Floats) -> None:
     old = s.windows[ring, slot]
     for j in range(len(new)):
@@ -260,7 +260,7 @@ def _remember(s: State, ring: int, slot: int, new: Floats) -> None:
         old[j] = new[j]
 
 
-@kernel
+@routine
 def _cholesky(matrix: Floats, shift: float, lower: Floats) -> bool:
     """Factor `matrix` + `shift` I into `lower`. Return whether it is positive definite."""
     for j in range(len(matrix)):
@@ -275,7 +275,7 @@ def _cholesky(matrix: Floats, shift: float, lower: Floats) -> bool:
     return True
 
 
-@kernel
+@routine
 def _solve(lower: Floats, x: Floats) -> None:
     """Replace `x` by the solution y of L L'y = x."""
     for j in range(len(x)):
@@ -285,7 +285,7 @@ def _solve(lower: Floats, x: Floats) -> None:
         _add_scaled(x[:j], -x[j], lower[j])
 
 
-@vector_kernel
+@vector_routine
 def _dot(x: Floats, y: Floats) -> float:
     total = 0.0
     for i in range(len(x)):
@@ -293,13 +293,13 @@ def _dot(x: Floats, y: Floats) -> float:
     return total
 
 
-@vector_kernel
+@vector_routine
 def _add_scaled(x: Floats, scale: float, y: Floats) -> None:
     for i in range(len(x)):
         x[i] += scale * y[i]
 
 
-@kernel
+@routine
 def _trace(matrix: Floats) -> float:
     total = 0.0
     for j in range(len(matrix)):

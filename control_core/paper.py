@@ -72,7 +72,7 @@ class Paper:
 
         # Imported here because Numba takes a while to load and most importers never need it.
         from control_core import _paper_kernel as kernel
-        from control_core._jit import compile_for
+        from control_core._jit import aligned_rows, compile_for
 
         self.health = np.zeros(len(self.health_names))
         self._settings = settings
@@ -88,7 +88,7 @@ class Paper:
             q_min_kvar=self._inputs.q_min_kvar,
             q_max_kvar=self._inputs.q_max_kvar,
             draws=np.zeros(3 * m + 1 + (n if settings.c else 0)),
-            estimate=estimate.T.copy(),
+            estimate=aligned_rows(estimate.T),
             estimate_gram=estimate.T @ estimate,
             covariance=np.eye(m) * settings.initial_covariance,
             last_v_pu=np.full(n, np.nan),
@@ -96,7 +96,7 @@ class Paper:
             windows=np.zeros((2, window_ticks, m)),
             window_grams=np.zeros((2, m, m)),
             health=self.health,
-            per_node=np.zeros((3, n)),
+            per_node=aligned_rows(np.zeros((3, n))),
             per_der=np.zeros((kernel.PER_DER_ROWS, m)),
             factor=np.zeros((m, m)),
         )
@@ -105,7 +105,8 @@ class Paper:
     @property
     def sensitivities_pu_per_kvar(self) -> Floats:
         """A copy of the present estimate, shape (n, m)."""
-        return np.asarray(self._state.estimate.T / self._settings.base_kva, dtype=np.float64)
+        estimate = self._state.estimate[:, : len(self._state.v_pu)].T
+        return np.asarray(estimate / self._settings.base_kva, dtype=np.float64)
 
     def step(self, seen: Observation, /) -> Floats:
         """Return the next setpoints in kvar. Raise `ControllerError` once the numbers are not finite."""
