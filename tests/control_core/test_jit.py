@@ -1,0 +1,75 @@
+import subprocess
+import sys
+import tracemalloc
+
+import numba
+import numpy as np
+import pytest
+from numba.core import event
+from numba.core.errors import NumbaError
+
+from control_core import Observation, Paper, PaperSettings
+from control_core._jit import aligned_rows, compile_for, kernel
+
+
+def without_a_file(source):
+    """Numba finds no place to cache such a function, just as when no folder is writable."""
+    names = {"np": np}
+    exec(source, names)
+    return names["f"]
+
+
+def test_importing_the_package_leaves_numba_alone():
+    code = "import sys, control_core; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
+
+
+def test_a_kernel_works_with_nowhere_to_cache_it():
+    assert compile_for(kernel(without_a_file("def f(x): return 2 * x")), 1.0)(4.0) == 8
+
+
+def test_a_kernel_that_allocates_does_not_compile():
+    allocating = without_a_file("def f(n): return np.zeros(n)[0]")
+    with pytest.raises(NumbaError):
+        compile_for(kernel(allocating), 1)
+    assert numba.njit(allocating)(1) == 0, "only the allocator was missing"
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        lambda x: np.frombuffer(x.tobytes()),
+        lambda x: np.repeat(x, 2)[::2],
+        lambda x: x.astype(">f8"),
+        lambda x: x.astype(np.float32),
+        lambda x: x.tolist(),
+    ],
+    ids=["read-only", "strided", "big-endian", "float32", "list"],
+)
+def test_no_input_causes_a_compile_or_changes_the_result(linear, disguise):
+    setup = linear().setup
+    plain, other = Paper(setup), Paper(setup)
+    fields = (np.arange(116, 128) / 128, np.zeros(3), setup.q_min_kvar, setup.q_max_kvar)
+    with event.install_recorder("numba:compiler_lock") as compiles:
+        for _ in range(3):
+            q_kvar = other.step(Observation(0, *map(disguise, fields)))
+            np.testing.assert_array_equal(q_kvar, plain.step(Observation(0, *fields)))
+    assert not compiles.buffer
+
+
+def test_a_step_takes_no_memory_in_proportion_to_the_feeder(linear):
+    plant = linear(n=5000, m=20)
+    controller, seen = Paper(plant.setup, PaperSettings(c=0.5)), plant.see(np.zeros(20))
+    tracemalloc.start()
+    for _ in range(200):
+        controller.step(seen)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < seen.v_pu.nbytes / 10
+
+
+def test_aligned_rows_start_on_cache_lines():
+    matrix = np.arange(1.0, 112).reshape(3, 37)
+    padded = aligned_rows(matrix)
+    assert all(row.ctypes.data % 64 == 0 for row in padded)
+    np.testing.assert_array_equal(padded, np.pad(matrix, ((0, 0), (0, 27))))
