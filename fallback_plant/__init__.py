@@ -1,0 +1,23 @@
+"""An OpenDSS feeder with DERs that can be stepped. Positive kvar is injection.
+
+OpenDSS itself is imported only when the first `Plant` is built.
+"""
+
+from .ders import Der
+from .errors import DerError, ModelError, SolveError
+from .files import decode_text
+from .model import read_model
+from .plant import Measurement, Plant
+from .script import Model
+
+__all__ = [
+    "Der",
+    "DerError",
+    "Measurement",
+    "Model",
+    "ModelError",
+    "Plant",
+    "SolveError",
+    "decode_text",
+    "read_model",
+]

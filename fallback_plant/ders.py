@@ -1,0 +1,142 @@
+"""DERs: what the user asks for, where each connects, and how its inverter follows a setpoint."""
+
+import difflib
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import DerError
+from .network import Bus
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Der:
+    """An inverter on every phase of `bus` ("49"), or on those named ("49.1", "728.1-2").
+
+    Powers are totals over its phases, positive for injection. `response_s` is the time to 90 % of a step.
+    """
+
+    name: str
+    bus: str
+    q_min_kvar: float
+    q_max_kvar: float
+    p_kw: float = 0.0
+    kva: float | None = None
+    response_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Connection:
+    """The phases of a bus that a DER is on."""
+
+    bus: Bus
+    phases: tuple[int, ...]
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        return tuple(self.bus.node_name(span) for span in self.bus.spans(self.phases))
+
+
+def connect(ders: Sequence[Der], buses: dict[str, Bus]) -> list[Connection]:
+    """Find each DER's place, or raise for all that have none.
+
+    The engine would take a wrong bus or phase without a word, and make a dead node of it.
+    """
+    connections, faults = [], {}
+    for index, der in enumerate(ders):
+        try:
+            connections.append(_connection(der.bus, buses))
+            _check_ratings(der)
+        except ValueError as error:
+            faults[index] = str(error)
+    if faults:
+        raise DerError(faults)
+    return connections
+
+
+def _connection(text: str, buses: dict[str, Bus]) -> Connection:
+    name, dot, named = text.strip().lower().partition(".")
+    if name not in buses:
+        near = difflib.get_close_matches(name, buses, n=3, cutoff=0.5)
+        raise ValueError(
+            f'the feeder has no bus "{name}"' + (f"; nearest: {', '.join(near)}" if near else "")
+        )
+    bus = buses[name]
+    if not bus.phases:
+        raise ValueError(f'bus "{name}" is not energised')
+    if dot and not re.fullmatch(r"[0-9]{1,4}([.-][0-9]{1,4})*", named):
+        raise ValueError(f'"{text}" does not name phases by number, as in "{name}.{bus.phases[0]}"')
+    phases = tuple(sorted(map(int, re.split("[.-]", named)))) if dot else bus.phases
+    if len(set(phases)) < len(phases):
+        raise ValueError(f'"{text}" names a phase twice')
+    if missing := set(phases) - set(bus.phases):
+        raise ValueError(
+            f'bus "{name}" has no phase {min(missing)}; it has {", ".join(map(str, bus.phases))}'
+        )
+    if len(phases) > 3:
+        raise ValueError(f'bus "{name}" has {len(phases)} phases; name at most three')
+    if len(phases) == 1 and not bus.grounded:
+        raise ValueError(
+            f'bus "{name}" has no ground, so a DER needs two or three phases, as in "{name}.1.2"'
+        )
+    return Connection(bus, phases)
+
+
+def _check_ratings(der: Der) -> None:
+    for key in ("q_min_kvar", "q_max_kvar", "p_kw", "kva", "response_s"):
+        if not math.isfinite(getattr(der, key) or 0.0):
+            raise ValueError(f"{key} must be finite, not {getattr(der, key)}")
+    if der.q_min_kvar > der.q_max_kvar:
+        raise ValueError(f"q_min_kvar ({der.q_min_kvar:g}) is above q_max_kvar ({der.q_max_kvar:g})")
+    if der.response_s < 0:
+        raise ValueError(f"response_s must not be negative, not {der.response_s:g}")
+    if der.kva is not None and der.kva <= 0:
+        raise ValueError(f"kva must be positive, not {der.kva:g}")
+
+
+class Inverters:
+    """The powers that the DERs would deliver to a live feeder. Active power has priority."""
+
+    def __init__(self, ders: Sequence[Der], period_s: float) -> None:
+        self._ders = ders
+        self._available_kw = [der.p_kw for der in ders]
+        self.online = np.ones(len(ders), dtype=np.bool_)
+        self.p_kw, self.q_kvar, self._low_kvar, self._high_kvar = np.zeros((4, len(ders)))
+        # The share of a step that is still to go one tick later.
+        self._remainder = np.array([0.1 ** (period_s / d.response_s) if d.response_s else 0.0 for d in ders])
+        self._lagging = np.array([der.response_s > 0 for der in ders], dtype=np.bool_)
+        for index in range(len(ders)):
+            self._derate(index)
+
+    def set_power(self, index: int, p_kw: float) -> None:
+        self._available_kw[index] = p_kw
+        self._derate(index)
+
+    def set_online(self, index: int, online: bool) -> None:
+        self.online[index] = online
+        self._derate(index)
+
+    def _derate(self, index: int) -> None:
+        der = self._ders[index]
+        kva = (der.kva or math.inf) if self.online[index] else 0.0
+        self.p_kw[index] = p_kw = _within(self._available_kw[index], kva)
+        room_kvar = math.sqrt(kva * kva - p_kw * p_kw)
+        self._low_kvar[index] = _within(der.q_min_kvar, room_kvar)
+        self._high_kvar[index] = _within(der.q_max_kvar, room_kvar)
+        self.q_kvar[index] = _within(self.q_kvar[index], room_kvar)
+
+    def follow(self, setpoint_kvar: Floats, ticks: int) -> None:
+        """Move toward the setpoints as a first-order lag does in so many ticks."""
+        target_kvar = np.minimum(np.maximum(setpoint_kvar, self._low_kvar), self._high_kvar)
+        remainder = self._remainder if ticks == 1 else self._remainder**ticks * self._lagging
+        self.q_kvar = target_kvar + remainder * (self.q_kvar - target_kvar)
+
+
+def _within(value: float, bound: float) -> float:
+    return min(max(value, -bound), bound)

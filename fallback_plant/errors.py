@@ -1,0 +1,30 @@
+"""What can go wrong with a feeder."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class ModelError(Exception):
+    """The model cannot be used. Each problem names the file, the line where known, and the cause."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class DerError(ModelError):
+    """Some DERs do not fit the feeder. `faults` maps the index of each to the cause."""
+
+    def __init__(self, faults: Mapping[int, str]) -> None:
+        self.faults = dict(faults)
+        super().__init__(*(f"DER {index + 1}: {cause}" for index, cause in self.faults.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.faults,)
+
+
+class SolveError(Exception):
+    """A power flow gave no usable answer."""

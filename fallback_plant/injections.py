@@ -1,0 +1,86 @@
+"""Write the powers of loads and DERs into the engine.
+
+This is most of a tick's work outside the solve, so it calls the engine's C functions directly; an error
+in one surfaces in the solve that follows. Setting kW rescales kvar, so kvar is always written after it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .ders import Connection, Floats
+from .engine import Engine, each
+from .noise import LOAD_STREAM, Noise
+
+# Below this the engine turns a generator into an impedance, and we count its bus as dead.
+DER_FLOOR_PU = 0.5
+
+
+class Loads:
+    """The model's enabled loads, always scaled from the powers that it gave them."""
+
+    def __init__(self, engine: Engine, noise: float, seed: int) -> None:
+        self._engine = engine
+        rows = [(load.Idx(), load.kW(), load.kvar()) for load in each(engine.dss.Loads)]
+        self._indices = [row[0] for row in rows]
+        self._base = self._scaled = np.array([row[1] for row in rows] + [row[2] for row in rows])
+        self._noise = Noise(seed, LOAD_STREAM, len(self._base), 1.0, noise) if noise else None
+        self._scale = 1.0
+        self._written: tuple[float, int | None] = (1.0, None)
+
+    def set_scale(self, scale: float) -> None:
+        self._scale, self._scaled = scale, scale * self._base
+
+    def write(self, tick: int | None) -> None:
+        """Apply the scale, and the noise of `tick` if there is one."""
+        state = (self._scale, tick if self._noise else None)
+        if state == self._written:
+            return
+        powers = (
+            self._scaled * self._noise.at(tick) if self._noise and tick is not None else self._scaled
+        ).tolist()
+        lib = self._engine.dss.dss_lib
+        select, set_kw, set_kvar = lib.Loads_Set_idx, lib.Loads_Set_kW, lib.Loads_Set_kvar
+        for index, kw, kvar in zip(self._indices, powers, powers[len(self._indices) :], strict=False):
+            select(index)
+            set_kw(kw)
+            set_kvar(kvar)
+        self._written = state
+
+
+class Generators:
+    """One constant-power generator for each DER."""
+
+    def __init__(self, engine: Engine, connections: Sequence[Connection]) -> None:
+        self._engine = engine
+        self._indices = [_add_generator(engine, connection) for connection in connections]
+
+    def write(self, p_kw: Floats, q_kvar: Floats) -> None:
+        lib = self._engine.dss.dss_lib
+        select, set_kw, set_kvar = lib.Generators_Set_idx, lib.Generators_Set_kW, lib.Generators_Set_kvar
+        for index, kw, kvar in zip(self._indices, p_kw.data, q_kvar.data, strict=True):
+            select(index)
+            set_kw(kw)
+            set_kvar(kvar)
+
+
+def _add_generator(engine: Engine, connection: Connection) -> int:
+    dss, bus, nodes = engine.dss, connection.bus, connection.phases
+    index = int(dss.Generators.Count()) + 1
+    name = f"der{index}"
+    while dss.Circuit.SetActiveElement(f"generator.{name}") > 0:
+        name += "_"
+    # Only one phase to neutral is rated line to neutral.
+    kv = bus.base_v / 1e3 * (1 if len(nodes) == 1 else math.sqrt(3))
+    if bus.grounded:
+        wiring, nodes = f"phases={len(nodes)} conn=wye", (*nodes, bus.neutral)
+    else:
+        wiring = f"phases={len(connection.nodes)} conn=delta"
+    # status=fixed exempts it from the model's GenMult.
+    dss.Text.Command(
+        f"new generator.{name} {wiring} kv={kv} kw=0 kvar=0 model=1 "
+        f"status=fixed vminpu={DER_FLOOR_PU} vmaxpu=10"
+    )
+    dss.CktElement.BusNames([".".join([bus.name, *map(str, nodes)])])  # no command could quote every name
+    return index

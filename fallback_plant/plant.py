@@ -1,0 +1,251 @@
+"""A feeder with DERs, stepped one tick at a time."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .ders import Der, Floats, Inverters, connect
+from .engine import ControlMode, Engine, describe
+from .equipment import Devices, Sources, open_disabled_lines, operate_line, read_lines
+from .errors import DerError, ModelError, SolveError
+from .injections import DER_FLOOR_PU, Generators, Loads
+from .network import Meters, survey_buses
+from .noise import METER_STREAM, Noise
+from .script import Model
+
+Controls = Literal["off", "frozen", "timed"]
+
+SENSITIVITY_TOLERANCE_PU = 1e-8
+# A probe should move the voltage far more than the tolerance, yet stay where the feeder is linear.
+_PROBE_PU = 5e-4
+_MAX_PROBE_KVAR = 1000.0
+_DEAD_PU = 1e-3  # a meter with nothing to measure adds no noise, which could turn a magnitude negative
+
+
+class Measurement(NamedTuple):
+    """One tick, lined up with the plant's `nodes`, its DERs and its `devices`."""
+
+    v_pu: Floats
+    q_delivered_kvar: Floats
+    positions: NDArray[np.int64]
+
+
+class Plant:
+    """A model in an engine of its own, with DERs added.
+
+    `controls` says what taps and capacitors do: stay as the file leaves them ("off"), settle and then stay
+    ("frozen"), or settle and then act with their delays ("timed"). `load_noise` is the standard deviation
+    of each load's P and Q as a fraction. Setters take effect in the next solve.
+
+    Attributes:
+        nodes: every phase node that is energised at the start: "49.1", or "728.1-2" line to line.
+        base_v: the volts that make 1 pu at each node.
+        der_nodes: the nodes at each DER's terminals.
+        source_pu: the source voltage that the model sets.
+        switches: every line, and whether it is closed at the start.
+        devices: regulator taps and controlled capacitors: "tap:reg1a", "capacitor:c83".
+        notes: sentences for the user about nodes left out and doubtful voltage bases.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        ders: Sequence[Der] = (),
+        *,
+        controls: Controls = "off",
+        load_noise: float = 0.0,
+        meter_noise_pu: float = 0.0,
+        period_s: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        if controls not in ("off", "frozen", "timed"):
+            raise ValueError(f'controls must be "off", "frozen" or "timed", not {controls!r}')
+        _require_non_negative(load_noise=load_noise, meter_noise_pu=meter_noise_pu, seed=seed)
+        if not 0 < period_s < math.inf:
+            raise ValueError(f"period_s must be positive and finite, not {period_s}")
+        self._ders, self._controls, self._period_s, self._tick = tuple(ders), controls, period_s, 0
+        self._engine = Engine()
+        try:
+            self._build(model, load_noise, seed)
+        except BaseException:
+            self.close()
+            raise
+        self._meter_noise = (
+            Noise(seed, METER_STREAM, len(self.nodes), 0.0, meter_noise_pu) if meter_noise_pu else None
+        )
+
+    def _build(self, model: Model, load_noise: float, seed: int) -> None:
+        engine = self._engine
+        try:
+            engine.load(model)
+        except engine.errors as error:
+            raise ModelError(f"{model.path}: {describe(error)}") from error
+        try:
+            self._loads = Loads(engine, load_noise, seed)
+            self._sources, self._devices = Sources(engine), Devices(engine)
+            self.source_pu, self.devices = self._sources.model_pu, self._devices.names
+            open_disabled_lines(engine.dss)
+            self._survey()
+            self._generators = Generators(engine, self._connections)
+            self._inverters = Inverters(self._ders, self._period_s)
+            self.settle()
+            if read_lines(engine.dss) != self._lines:  # the model's own switch controls have acted
+                self._survey()
+        except DerError:
+            raise
+        except (ModelError, SolveError) as error:
+            raise ModelError(f"{model.path}: {error}") from error
+        except engine.errors as error:
+            raise ModelError(f"{model.path}: {describe(error)}") from error
+
+    def _survey(self) -> None:
+        dss = self._engine.dss
+        volts = self._engine.solve(ControlMode.HELD)
+        buses = survey_buses(dss, volts)
+        self._meters = Meters(buses, dss.Circuit.AllNodeNames())
+        self.nodes, self.base_v = self._meters.nodes, self._meters.base_v
+        self.notes = self._meters.review(self._meters.read(volts))
+        self._lines = read_lines(dss)
+        self.switches = {name: closed for name, (_, closed) in self._lines.items()}
+        self._connections = connect(self._ders, buses)
+        self.der_nodes = tuple(connection.nodes for connection in self._connections)
+        index = {node: i for i, node in enumerate(self.nodes)}
+        # Three to a DER, repeated where it has fewer, so that one lookup serves them all.
+        rows = [[index[node] for node in (nodes * 3)[:3]] for nodes in self.der_nodes]
+        self._terminals = np.array(rows, dtype=np.intp).reshape(-1, 3)
+
+    def close(self) -> None:
+        """Free the engine. The attributes stay readable."""
+        self._engine.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def set_load_scale(self, scale: float) -> None:
+        """Multiply every load's P and Q, as the model has them, by `scale`."""
+        _require_finite(scale=scale)
+        self._loads.set_scale(scale)
+
+    def set_source_pu(self, v_pu: float) -> None:
+        _require_non_negative(v_pu=v_pu)
+        self._sources.set_pu(v_pu)
+
+    def set_switch(self, name: str, closed: bool) -> None:
+        if name.lower() not in self._lines:
+            raise ValueError(f'the feeder has no line "{name}"')
+        operate_line(self._engine.dss, self._lines[name.lower()][0], closed=closed)
+        self._engine.start_cold()
+
+    def set_der_power(self, index: int, p_kw: float) -> None:
+        """Set the active power on offer; the inverter passes at most its `kva`."""
+        _require_finite(p_kw=p_kw)
+        self._inverters.set_power(index, p_kw)
+
+    def set_der_online(self, index: int, online: bool) -> None:
+        """Trip a DER at once, or let it start again from zero kvar."""
+        self._inverters.set_online(index, online)
+
+    def set_positions(self, positions: ArrayLike) -> None:
+        """Put the taps and capacitors where a `Measurement` had them."""
+        values = _vector(positions, len(self.devices), "positions")
+        if (values != values.round()).any() or (np.abs(values) > np.iinfo(np.int32).max).any():
+            raise ValueError(f"positions must be whole numbers of steps, not {values}")
+        self._devices.write([int(value) for value in values])
+        self._positions = self._devices.read()
+
+    def settle(self) -> None:
+        """Let taps and capacitors come to rest at the present powers, without noise, unless controls are off.
+
+        A new plant has done so. Call it again to start a run from another load scale or DER power.
+        """
+        mode = ControlMode.HELD if self._controls == "off" else ControlMode.INSTANT
+        self._flow(self._inverters.q_kvar.copy(), None, mode)
+        self._positions = self._devices.read()
+
+    def step(self, q_kvar: ArrayLike, tick: int) -> Measurement:
+        """Advance to `tick`, with these setpoints in force since the last step, and measure."""
+        setpoint_kvar = _vector(q_kvar, len(self._ders), "q_kvar")
+        if tick < self._tick:
+            raise ValueError(f"tick {tick} is before tick {self._tick}")
+        self._inverters.follow(setpoint_kvar, tick - self._tick)
+        self._tick = tick
+        if self._controls == "timed":
+            self._engine.set_clock(tick * self._period_s)
+            v_pu = self._flow(self._inverters.q_kvar, tick, ControlMode.TIMED)
+            self._positions = self._devices.read()
+        else:
+            v_pu = self._flow(self._inverters.q_kvar, tick, ControlMode.HELD)
+        return Measurement(v_pu, self._inverters.q_kvar.copy(), self._positions.copy())
+
+    def solve(self, q_delivered_kvar: ArrayLike, tick: int | None = None) -> Floats:
+        """The voltages at exactly these powers, with the noise of `tick` or none. Nothing moves."""
+        q_kvar = _vector(q_delivered_kvar, len(self._ders), "q_delivered_kvar")
+        return self._flow(q_kvar * self._inverters.online, tick, ControlMode.HELD)
+
+    def sensitivities(self, q_delivered_kvar: ArrayLike | None = None) -> Floats:
+        """dv/dq in pu per kvar, nodes by DERs, at these powers or the present ones. Nothing moves.
+
+        Central differences, each step sized by the feeder's response and not by the DER's range.
+        """
+        given = self._inverters.q_kvar if q_delivered_kvar is None else q_delivered_kvar
+        q_kvar = _vector(given, len(self._ders), "q_delivered_kvar")
+        matrix = np.empty((len(self.nodes), len(q_kvar)))
+        with self._engine.tolerance(SENSITIVITY_TOLERANCE_PU):
+            v_pu = self.solve(q_kvar)
+            for column, one_kvar in enumerate(np.eye(len(q_kvar))):
+                pu_per_kvar = np.abs(self.solve(q_kvar + one_kvar) - v_pu).max()
+                step_kvar = _PROBE_PU / max(pu_per_kvar, _PROBE_PU / _MAX_PROBE_KVAR)
+                probe_kvar = step_kvar * one_kvar
+                rise_pu = self.solve(q_kvar + probe_kvar) - self.solve(q_kvar - probe_kvar)
+                matrix[:, column] = rise_pu / (2 * step_kvar)
+        return matrix
+
+    def _flow(self, q_kvar: Floats, tick: int | None, mode: ControlMode) -> Floats:
+        """Solve and read the meters. The entries of `q_kvar` for DERs on dead buses are set to zero."""
+        self._loads.write(tick)
+        self._generators.write(self._inverters.p_kw, q_kvar)
+        v_pu = self._meters.read(self._engine.solve(mode))
+        if q_kvar.size and v_pu[self._terminals].min() < DER_FLOOR_PU:
+            v_pu = self._drop_dead_ders(q_kvar, v_pu)
+        if tick is not None and self._meter_noise:
+            v_pu += self._meter_noise.at(tick) * (v_pu > _DEAD_PU)
+        return v_pu
+
+    def _drop_dead_ders(self, q_kvar: Floats, v_pu: Floats) -> Floats:
+        dead = v_pu[self._terminals].min(axis=1) < DER_FLOOR_PU
+        q_kvar[dead] = 0.0
+        self._generators.write(self._inverters.p_kw * ~dead, q_kvar)
+        v_pu = self._meters.read(self._engine.solve(ControlMode.HELD))
+        changed = dead != (v_pu[self._terminals].min(axis=1) < DER_FLOOR_PU)
+        if changed.any():
+            name = self._ders[int(changed.argmax())].name
+            raise SolveError(f'the voltage collapses at DER "{name}": the feeder cannot carry its power')
+        return v_pu
+
+
+def _vector(values: ArrayLike, size: int, name: str) -> Floats:
+    """One NaN would poison every later solve, so none reaches the engine."""
+    vector = np.asarray(values, dtype=np.float64)
+    if vector.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
+    if not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be finite, not {vector}")
+    return vector
+
+
+def _require_finite(**values: float) -> None:
+    for name, value in values.items():
+        if not math.isfinite(value):
+            raise ValueError(f"{name} must be finite, not {value}")
+
+
+def _require_non_negative(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, not {value}")
