@@ -14,6 +14,9 @@ from .network import Bus
 
 Floats = NDArray[np.float64]
 
+# Below this the engine turns a generator into an impedance, and we count its bus as dead.
+DER_FLOOR_PU = 0.5
+
 
 @dataclass(frozen=True)
 class Der:
@@ -43,7 +46,7 @@ class Connection:
         return tuple(self.bus.node_name(span) for span in self.bus.spans(self.phases))
 
 
-def connect(ders: Sequence[Der], buses: dict[str, Bus]) -> list[Connection]:
+def connect(ders: Sequence[Der], buses: dict[str, Bus], v_pu: dict[str, float]) -> list[Connection]:
     """Find each DER's place, or raise for all that have none.
 
     The engine would take a wrong bus or phase without a word, and make a dead node of it.
@@ -52,6 +55,7 @@ def connect(ders: Sequence[Der], buses: dict[str, Bus]) -> list[Connection]:
     for index, der in enumerate(ders):
         try:
             connections.append(_connection(der.bus, buses))
+            _check_voltage(connections[-1], v_pu)
             _check_ratings(der)
         except ValueError as error:
             faults[index] = str(error)
@@ -86,6 +90,14 @@ def _connection(text: str, buses: dict[str, Bus]) -> Connection:
             f'bus "{name}" has no ground, so a DER needs two or three phases, as in "{name}.1.2"'
         )
     return Connection(bus, phases)
+
+
+def _check_voltage(connection: Connection, v_pu: dict[str, float]) -> None:
+    for node in connection.nodes:
+        if v_pu[node] < DER_FLOOR_PU:
+            raise ValueError(
+                f"node {node} is at {v_pu[node]:.2f} pu, too low for a DER; check its voltage base"
+            )
 
 
 def _check_ratings(der: Der) -> None:

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .ders import Connection, Floats
+from .ders import DER_FLOOR_PU, Connection, Floats
 from .engine import Engine, each
 from .noise import LOAD_STREAM, Noise
 
-# Below this the engine turns a generator into an impedance, and we count its bus as dead.
-DER_FLOOR_PU = 0.5
+# The engine keeps the loads of an earlier solve in its matrix. From far above this scale they would
+# swamp the corrections, and a solve would seem to converge at once.
+_OVERLOAD_SCALE = 10.0
 
 
 class Loads:
@@ -30,6 +31,8 @@ class Loads:
         self._written: tuple[float, int | None] = (1.0, None)
 
     def set_scale(self, scale: float) -> None:
+        if abs(self._scale) > _OVERLOAD_SCALE:
+            self._engine.start_cold()
         self._scale, self._scaled = scale, scale * self._base
 
     def write(self, tick: int | None) -> None:

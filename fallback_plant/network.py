@@ -4,7 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,13 +56,18 @@ def survey_buses(dss: Any, volts: NDArray[np.complex128]) -> dict[str, Bus]:
     wire_base_v = {
         wiring.wire[i]: base_v[name] for name in members if base_v[name] for i in members[name].values()
     }
+    levels_v = [1e3 * kv / math.sqrt(3) for kv in dss.Settings.VoltageBases() if kv > 0]
     buses = {}
     for name in sorted(members, key=_natural):
         nodes = members[name]
         inherited_v = max(
             (wire_base_v.get(wiring.wire[i], 0.0) for i in nodes.values() if wiring.phase[i]), default=0.0
         )
-        buses[name.lower()] = _bus(name, nodes, base_v[name] or inherited_v, wiring)
+        bus = _bus(name, nodes, base_v[name] or inherited_v, wiring)
+        if bus.base_v and not bus.grounded and len(bus.phases) > 1:
+            across_v = abs(volts[nodes[bus.phases[0]]] - volts[nodes[bus.phases[1]]])
+            bus = _rebased(bus, across_v / math.sqrt(3), levels_v)
+        buses[name.lower()] = bus
     return buses
 
 
@@ -73,6 +78,14 @@ def _bus(name: str, nodes: dict[int, int], base_v: float, wiring: Wiring) -> Bus
     first = nodes[phases[0]]
     neutrals = [n for n, i in nodes.items() if n not in phases and wiring.section[i] == wiring.section[first]]
     return Bus(name, phases, min(neutrals, default=0), bool(wiring.grounded[first]), base_v)
+
+
+def _rebased(bus: Bus, found_v: float, levels_v: list[float]) -> Bus:
+    """The engine picks a base by the voltage to ground, which on a floating section can be the wrong one."""
+    low, high = _PLAUSIBLE_PU
+    if low < found_v / bus.base_v < high:
+        return bus
+    return replace(bus, base_v=min([bus.base_v, *levels_v], key=lambda level_v: abs(1 - found_v / level_v)))
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:

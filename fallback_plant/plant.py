@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .ders import Der, Floats, Inverters, connect
+from .ders import DER_FLOOR_PU, Der, Floats, Inverters, connect
 from .engine import ControlMode, Engine, describe
 from .equipment import Devices, Sources, open_disabled_lines, operate_line, read_lines
 from .errors import DerError, ModelError, SolveError
-from .injections import DER_FLOOR_PU, Generators, Loads
+from .injections import Generators, Loads
 from .network import Meters, survey_buses
 from .noise import METER_STREAM, Noise
 from .script import Model
@@ -107,10 +107,11 @@ class Plant:
         buses = survey_buses(dss, volts)
         self._meters = Meters(buses, dss.Circuit.AllNodeNames())
         self.nodes, self.base_v = self._meters.nodes, self._meters.base_v
-        self.notes = self._meters.review(self._meters.read(volts))
+        v_pu = self._meters.read(volts)
+        self.notes = self._meters.review(v_pu)
         self._lines = read_lines(dss)
         self.switches = {name: closed for name, (_, closed) in self._lines.items()}
-        self._connections = connect(self._ders, buses)
+        self._connections = connect(self._ders, buses, dict(zip(self.nodes, v_pu, strict=True)))
         self.der_nodes = tuple(connection.nodes for connection in self._connections)
         index = {node: i for i, node in enumerate(self.nodes)}
         # Three to a DER, repeated where it has fewer, so that one lookup serves them all.
@@ -219,6 +220,8 @@ class Plant:
 
     def _drop_dead_ders(self, q_kvar: Floats, v_pu: Floats) -> Floats:
         dead = v_pu[self._terminals].min(axis=1) < DER_FLOOR_PU
+        if v_pu[self._terminals[dead]].any():
+            self._engine.start_cold()  # not plainly cut off: see what is left without these DERs
         q_kvar[dead] = 0.0
         self._generators.write(self._inverters.p_kw * ~dead, q_kvar)
         v_pu = self._meters.read(self._engine.solve(ControlMode.HELD))

@@ -1,0 +1,183 @@
+"""Reading scripts as people write them."""
+
+import struct
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fallback_plant import ModelError, Plant, decode_text, read_model
+from fallback_plant import script as reader
+from fallback_plant.syntax import OPTIONS, VERBS, parameters
+
+CIRCUIT = "new circuit.c bus1=a basekv=10\nnew line.l bus1=a bus2=b r1=2 x1=4\nset voltagebases=[10]\ncalcv\n"
+
+
+def write(folder, files):
+    for name, content in files.items():
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / next(iter(files))
+
+
+def texts(model):
+    return [command.text for command in model.commands]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_encodings(encoding):
+    assert decode_text("! Süd 5 €\r\n".encode(encoding)) == "! Süd 5 €\r\n"
+
+
+@given(st.binary())
+def test_any_bytes_decode_to_text_that_can_be_written(data):
+    text = decode_text(data)
+    assert text.encode().decode() == text
+
+
+def test_vocabularies_are_the_engines():
+    from opendssdirect import Executive
+
+    assert VERBS.words == tuple(Executive.Command(i + 1).lower() for i in range(Executive.NumCommands()))
+    assert OPTIONS.words == tuple(Executive.Option(i + 1).lower() for i in range(Executive.NumOptions()))
+
+
+def test_parameters_are_split_as_the_engine_splits_them():
+    found = parameters("""New Line.4/0, Bus1 = "a b!" x=(1 2 /) 'c=d' m=[1|2]//note""")
+    assert [(p.name, p.value) for p in found] == [
+        ("", "New"),
+        ("", "Line.4/0"),
+        ("bus1", "a b!"),
+        ("x", "1 2 /"),
+        ("", "c=d"),
+        ("m", "1|2"),
+    ]
+
+
+def test_a_windows_project_loads(tmp_path):
+    files = {
+        "Réseau 1/run.dss": "Comp (Model Files\\MASTER.DSS) ! go\r\nREDIR loads\r\n\x1a".encode("cp1252"),
+        "Réseau 1/model files/Master.dss": (CIRCUIT + 'Redirect "..\\COMMON\\Süd.dss"').encode("utf-16"),
+        "Réseau 1/common/süd.DSS": "! é\nnew line.m bus1=b bus2=Süd".encode("cp1252"),
+        "Réseau 1/model files/Loads.dss": "new load.l bus1=süd kv=10\n~ kw=500",
+    }
+    model = read_model(write(tmp_path, files))
+    assert model.files == tuple(tmp_path / name for name in files)
+    assert (model.commands[4].file.name, model.commands[4].line) == ("süd.DSS", 2)
+    with Plant(model) as plant:
+        assert plant.nodes[-1] == "süd.3"
+        assert plant.solve([])[-1] < 0.99
+
+
+def test_folders_follow_cd_datapath_and_variables(tmp_path):
+    files = {
+        "a.dss": "var @p=c\nredirect one/b.dss\ncd two\nredirect @p.dss\nset datapath=..\\one\nredirect c",
+        "one/b.dss": "set datapath=Z:\\results\nredirect c.dss",
+        "one/c.dss": "new one",
+        "two/c.dss": "new two",
+    }
+    assert texts(read_model(write(tmp_path, files)))[1:] == ["new one", "new two", "new one"]
+
+
+def test_comments_hide_commands(script):
+    model = script("/* a\nredirect x\n*/\n// redirect y\n! redirect z\n/* b */\nnew a ! file=missing.csv")
+    assert texts(model) == ["new a ! file=missing.csv"]
+
+
+def test_a_run_script_writes_nothing_and_starts_nothing(tmp_path, monkeypatch, capfd):
+    run = """
+        compile model/master.dss
+        new generator.g bus1=b kv=10 kw=1 debugtrace=yes
+        generator.g.deb=true
+        new loadshape.s npts=1 mult=[1] action=dblsave
+        new energymeter.m element=line.l
+        set editor=notepad tracecontrol=yes demandinterval=true recorder=yes log=yes loadmult=0.5
+        sh voltages
+        solve mode=yearly number=8760000
+        Export Voltages out.csv
+        plot circuit
+        save circuit dir=copy
+        buscoords missing.csv
+        doscmd echo hello
+        fileedit master.dss
+        help
+        quit
+    """
+    path = write(tmp_path, {"run.dss": run, "model/master.dss": CIRCUIT})
+    monkeypatch.chdir(tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+    model = read_model(path)
+    assert texts(model)[-2:] == ["set loadmult=0.5", "solve"]
+    with Plant(model, controls="timed") as plant:
+        plant.step([], 0)
+    assert sorted(tmp_path.rglob("*")) == before
+    assert Path.cwd() == tmp_path
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("source", "content"),
+    [
+        ('mult=(file="Data\\My Shape.DAT")', b"100\r\n700\r\n"),
+        ("mult=[File='data/my shape.dat', col=2, header=yes]", b"t,p\n0,100\n1,700\n"),
+        ('csvfile="data/my shape.dat"', "100\n700\n".encode("utf-16")),
+        ("sng=(data/my shape.dat)", struct.pack("<2f", 100, 700)),
+        ('mult=(dblfile="data/my shape.dat")', struct.pack("<2d", 100, 700)),
+    ],
+)
+def test_data_files_reach_the_engine(tmp_path, source, content):
+    load = "new load.l bus1=b kv=10 kw=1 pf=1 "
+    files = {
+        "shaped.dss": f"{CIRCUIT}new loadshape.s npts=2 useactual=yes {source}\n{load}yearly=s",
+        "plain.dss": f"{CIRCUIT}{load}kw=700",
+        "data/my shape.dat": content,
+    }
+    model = read_model(write(tmp_path, files))
+    assert model.files[-1] == tmp_path / "data/my shape.dat"
+    with Plant(model) as shaped, Plant(read_model(tmp_path / "plain.dss")) as plain:
+        assert shaped.solve([]) == pytest.approx(plain.solve([]), abs=1e-6)
+
+
+def test_every_missing_file_and_library_is_listed(script):
+    with pytest.raises(ModelError) as caught:
+        script("redirect gone.dss\n\nnew loadshape.s csvfile=lost.csv\nnew generator.g usermodel=x.dll")
+    causes = ('line 1: cannot find "gone.dss"', 'line 3: cannot find "lost.csv"', "line 4: usermodel")
+    for problem, cause in zip(caught.value.problems, causes, strict=True):
+        assert f"model.dss, {cause}" in problem
+
+
+def test_a_name_that_fits_two_files_is_not_guessed(tmp_path):
+    path = write(tmp_path, {"a.dss": "redirect LINES.dss", "Lines.dss": "", "lines.dss": ""})
+    if len(list(tmp_path.iterdir())) < 3:
+        pytest.skip("this file system ignores letter case")
+    with pytest.raises(ModelError, match="could mean"):
+        read_model(path)
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"a.dss": "redirect b.dss", "b.dss": "compile A.DSS"}, "loop: a.dss -> b.dss -> a.dss"),
+        ({f"{n}.dss": f"redirect {n + 1}.dss" for n in range(40)}, "32 levels"),
+        ({f"{n}.dss": f"redirect {n + 1}.dss\n" * 9 * (n < 20) for n in range(21)}, "10,000 includes"),
+        ({"a.dss": "\n" * 2_000_001}, "2,000,000 lines"),
+        ({"a.dss": b"PK\x03\x04\0\0\x08\0rest of a zip archive" * 9}, "not a text file"),
+        ({"plan.toml": "name = 'x'"}, "not a bundled feeder"),
+    ],
+)
+def test_what_is_no_model_is_refused(tmp_path, files, cause):
+    with pytest.raises(ModelError, match=cause):
+        read_model(write(tmp_path, files))
+
+
+def test_size_counts_data_files_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "MAX_BYTES", 100)
+    with pytest.raises(ModelError, match="line 1: the model has more than 100 bytes"):
+        read_model(write(tmp_path, {"a.dss": "new loadshape.s csvfile=s.csv", "s.csv": "1\n" * 50}))
+
+
+def test_a_missing_model_is_named(tmp_path):
+    with pytest.raises(ModelError, match=r"none\.dss: no such file"):
+        read_model(tmp_path / "none.dss")
