@@ -53,6 +53,11 @@ class Inputs:
                 raise ValueError(f"{name} must have shape {wanted}, not {shape}")
 
 
+def require_ders(setup: Setup) -> None:
+    if not setup.m:
+        raise ValueError("there is no DER to steer")
+
+
 def node_weights(setup: Setup) -> Floats:
     """Each node's weight, with the default filled in."""
     return np.ones(setup.n) if setup.weights is None else setup.weights.copy()

@@ -75,11 +75,14 @@ class Setup:
         return repr(self.ders[position]) if self.ders else f"at position {position}"
 
     def _size_faults(self) -> Iterator[str]:
+        if not self.n:
+            yield "v_target_pu must not be empty"
         per_node = ("weights", "nodes")
         for name in (*per_node, "q_min_kvar", "ramp_kvar_per_s", "kva", "der_nodes", "ders"):
             size, each = (self.n, "node") if name in per_node else (self.m, "DER")
             values = getattr(self, name)
-            if values is not None and len(values) not in (0, size):
+            left_out = values is None or (isinstance(values, tuple) and not values)
+            if not left_out and len(values) != size:
                 yield f"{name} must have one entry per {each} ({size}), not {len(values)}"
 
     def _value_faults(self) -> Iterator[str]:
@@ -107,8 +110,8 @@ def _frozen_vector(name: str, values: ArrayLike) -> Floats:
         vector = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a sequence of numbers: {error}") from error
-    if vector.ndim != 1 or not vector.size:
-        raise ValueError(f"{name} must be one-dimensional and not empty, but has shape {vector.shape}")
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {vector.shape}")
     vector.flags.writeable = False
     return vector
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from control_core._inputs import Inputs, checked_sensitivities, max_move_kvar, node_weights
+from control_core._inputs import Inputs, checked_sensitivities, max_move_kvar, node_weights, require_ders
 from control_core.interface import ControllerError, Floats, Observation, Setup
 from control_core.settings import setting
 from control_core.step_size import StepSettings
@@ -62,6 +62,7 @@ class Paper:
         *,
         initial_sensitivities_pu_per_kvar: ArrayLike | None = None,
     ) -> None:
+        require_ders(setup)
         n, m = setup.n, setup.m
         window_ticks = settings.window_ticks or 2 * m
         if window_ticks < m:

@@ -68,9 +68,7 @@ def _connection(text: str, buses: dict[str, Bus]) -> Connection:
     name, dot, named = text.strip().lower().partition(".")
     if name not in buses:
         near = difflib.get_close_matches(name, buses, n=3, cutoff=0.5)
-        raise ValueError(
-            f'the feeder has no bus "{name}"' + (f"; nearest: {', '.join(near)}" if near else "")
-        )
+        raise ValueError(f'the feeder has no bus "{name}"' + (f"; nearest: {', '.join(near)}" if near else ""))
     bus = buses[name]
     if not bus.phases:
         raise ValueError(f'bus "{name}" is not energised')
@@ -80,24 +78,18 @@ def _connection(text: str, buses: dict[str, Bus]) -> Connection:
     if len(set(phases)) < len(phases):
         raise ValueError(f'"{text}" names a phase twice')
     if missing := set(phases) - set(bus.phases):
-        raise ValueError(
-            f'bus "{name}" has no phase {min(missing)}; it has {", ".join(map(str, bus.phases))}'
-        )
+        raise ValueError(f'bus "{name}" has no phase {min(missing)}; it has {", ".join(map(str, bus.phases))}')
     if len(phases) > 3:
         raise ValueError(f'bus "{name}" has {len(phases)} phases; name at most three')
     if len(phases) == 1 and not bus.grounded:
-        raise ValueError(
-            f'bus "{name}" has no ground, so a DER needs two or three phases, as in "{name}.1.2"'
-        )
+        raise ValueError(f'bus "{name}" has no ground, so a DER needs two or three phases, as in "{name}.1.2"')
     return Connection(bus, phases)
 
 
 def _check_voltage(connection: Connection, v_pu: dict[str, float]) -> None:
     for node in connection.nodes:
         if v_pu[node] < DER_FLOOR_PU:
-            raise ValueError(
-                f"node {node} is at {v_pu[node]:.2f} pu, too low for a DER; check its voltage base"
-            )
+            raise ValueError(f"node {node} is at {v_pu[node]:.2f} pu, too low for a DER; check its voltage base")
 
 
 def _check_ratings(der: Der) -> None:

@@ -71,11 +71,7 @@ class Devices:
         dss = engine.dss
         taps = {control.Transformer().lower(): control.Idx() for control in each(dss.RegControls)}
         controlled = {control.Capacitor().lower() for control in each(dss.CapControls)}
-        banks = {
-            bank.Name().lower(): bank.Idx()
-            for bank in each(dss.Capacitors)
-            if bank.Name().lower() in controlled
-        }
+        banks = {bank.Name().lower(): bank.Idx() for bank in each(dss.Capacitors) if bank.Name().lower() in controlled}
         self._taps, self._banks = list(taps.values()), list(banks.values())
         self.names = (*(f"tap:{name}" for name in taps), *(f"capacitor:{name}" for name in banks))
 
@@ -86,9 +82,7 @@ class Devices:
             positions.append(dss.dss_lib.RegControls_Get_TapNumber())
         for index in self._banks:
             dss.Capacitors.Idx(index)
-            positions.append(
-                0 if dss.CktElement.IsOpen(1, _ALL_CONDUCTORS) else dss.Capacitors.States().sum()
-            )
+            positions.append(0 if dss.CktElement.IsOpen(1, _ALL_CONDUCTORS) else dss.Capacitors.States().sum())
         return np.array(positions, dtype=np.int64)
 
     def write(self, positions: Sequence[int]) -> None:

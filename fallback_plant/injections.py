@@ -40,9 +40,7 @@ class Loads:
         state = (self._scale, tick if self._noise else None)
         if state == self._written:
             return
-        powers = (
-            self._scaled * self._noise.at(tick) if self._noise and tick is not None else self._scaled
-        ).tolist()
+        powers = (self._scaled * self._noise.at(tick) if self._noise and tick is not None else self._scaled).tolist()
         lib = self._engine.dss.dss_lib
         select, set_kw, set_kvar = lib.Loads_Set_idx, lib.Loads_Set_kW, lib.Loads_Set_kvar
         for index, kw, kvar in zip(self._indices, powers, powers[len(self._indices) :], strict=False):
@@ -82,8 +80,7 @@ def _add_generator(engine: Engine, connection: Connection) -> int:
         wiring = f"phases={len(connection.nodes)} conn=delta"
     # status=fixed exempts it from the model's GenMult.
     dss.Text.Command(
-        f"new generator.{name} {wiring} kv={kv} kw=0 kvar=0 model=1 "
-        f"status=fixed vminpu={DER_FLOOR_PU} vmaxpu=10"
+        f"new generator.{name} {wiring} kv={kv} kw=0 kvar=0 model=1 status=fixed vminpu={DER_FLOOR_PU} vmaxpu=10"
     )
     dss.CktElement.BusNames([".".join([bus.name, *map(str, nodes)])])  # no command could quote every name
     return index

@@ -53,9 +53,7 @@ def survey_buses(dss: Any, volts: NDArray[np.complex128]) -> dict[str, Bus]:
         dss.Circuit.SetActiveBusi(index)
         base_v[name] = 1e3 * dss.Bus.kVBase()
     # A bus added after the bases were set has none, but a conductor keeps its level from end to end.
-    wire_base_v = {
-        wiring.wire[i]: base_v[name] for name in members if base_v[name] for i in members[name].values()
-    }
+    wire_base_v = {wiring.wire[i]: base_v[name] for name in members if base_v[name] for i in members[name].values()}
     levels_v = [1e3 * kv / math.sqrt(3) for kv in dss.Settings.VoltageBases() if kv > 0]
     buses = {}
     for name in sorted(members, key=_natural):
@@ -131,9 +129,7 @@ class Meters:
         if self._left_out:
             notes.append(f"neutral or dead nodes are not measured: {_some(self._left_out)}")
         low, high = _PLAUSIBLE_PU
-        odd = [
-            f"{node} at {v:.2f} pu" for node, v in zip(self.nodes, v_pu, strict=True) if not low < v < high
-        ]
+        odd = [f"{node} at {v:.2f} pu" for node, v in zip(self.nodes, v_pu, strict=True) if not low < v < high]
         if odd:
             notes.append(f"the voltage base looks wrong for {_some(odd)}: {_BASE_ADVICE}")
         if 2 * len(odd) > len(self.nodes):

@@ -73,9 +73,7 @@ class Plant:
         except BaseException:
             self.close()
             raise
-        self._meter_noise = (
-            Noise(seed, METER_STREAM, len(self.nodes), 0.0, meter_noise_pu) if meter_noise_pu else None
-        )
+        self._meter_noise = Noise(seed, METER_STREAM, len(self.nodes), 0.0, meter_noise_pu) if meter_noise_pu else None
 
     def _build(self, model: Model, load_noise: float, seed: int) -> None:
         engine = self._engine

@@ -86,9 +86,7 @@ def _terminals(dss: Any, index: dict[str, int]) -> list[list[int]]:
     """The node at each conductor of each terminal of the active element."""
     buses = _buses(dss)
     numbers = dss.CktElement.NodeOrder().reshape(len(buses), -1).tolist()
-    return [
-        [index[f"{bus}.{n}"] if n else GROUND for n in row] for bus, row in zip(buses, numbers, strict=True)
-    ]
+    return [[index[f"{bus}.{n}"] if n else GROUND for n in row] for bus, row in zip(buses, numbers, strict=True)]
 
 
 def _conductors(dss: Any, index: dict[str, int]) -> Iterator[tuple[int, int]]:
@@ -107,9 +105,7 @@ def _source(dss: Any, index: dict[str, int]) -> _Winding:
 def _transformer(dss: Any, index: dict[str, int]) -> Iterator[_Winding]:
     phases = dss.CktElement.NumPhases()
     connections, kvs = (re.findall(r"[^\s,\[\]]+", dss.Properties.Value(name)) for name in ("conns", "kvs"))
-    for number, (nodes, connection, kv) in enumerate(
-        zip(_terminals(dss, index), connections, kvs, strict=True)
-    ):
+    for number, (nodes, connection, kv) in enumerate(zip(_terminals(dss, index), connections, kvs, strict=True)):
         if not all(dss.CktElement.IsOpen(number + 1, phase + 1) for phase in range(phases)):
             # A three-phase delta lists a fourth conductor, at node 0, that is connected to nothing.
             in_delta = connection.lower() == "delta" and phases >= 3

@@ -39,9 +39,7 @@ def test_new_sensitivities_move_it_to_the_new_optimum(linear):
     np.testing.assert_allclose(plant.run(controller, 200)[1][-1], plant.optimum_kvar(), atol=0.01)
 
 
-@pytest.mark.parametrize(
-    ("s", "message"), [(np.ones((3, 12)), "shape"), (np.full((12, 3), np.nan), "finite")]
-)
+@pytest.mark.parametrize(("s", "message"), [(np.ones((3, 12)), "shape"), (np.full((12, 3), np.nan), "finite")])
 def test_bad_sensitivities_are_refused(linear, s, message):
     with pytest.raises(ValueError, match=message):
         ModelBased(linear().setup, s)

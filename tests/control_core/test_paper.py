@@ -207,9 +207,7 @@ def test_the_seed_decides_the_run(linear):
 
 
 @pytest.mark.parametrize("twin_class", [NumpyPaper, BlasPaper])
-@pytest.mark.parametrize(
-    ("n", "m", "c"), [(122, 9, 0), (122, 9, 0.5), (3, 5, 0.5), (1100, 40, 0.5), (1, 1, 1)]
-)
+@pytest.mark.parametrize(("n", "m", "c"), [(122, 9, 0), (122, 9, 0.5), (3, 5, 0.5), (1100, 40, 0.5), (1, 1, 1)])
 def test_the_numpy_twin_gives_the_same_numbers(linear, twin_class, n, m, c):
     rng = np.random.default_rng(2)
     plant = linear(n, m, weights=rng.uniform(0.5, 1.5, n), ramp_kvar_per_s=np.full(m, 300))

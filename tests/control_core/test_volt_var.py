@@ -69,9 +69,7 @@ def test_it_follows_the_mean_of_the_readings_it_has():
 
 
 @pytest.mark.parametrize("kva", [None, [np.nan]])
-@pytest.mark.parametrize(
-    ("category", "q_max", "expected"), [("A", 440, -125), ("B", 440, -220), ("A", 0, -125)]
-)
+@pytest.mark.parametrize(("category", "q_max", "expected"), [("A", 440, -125), ("B", 440, -220), ("A", 0, -125)])
 def test_an_unknown_nameplate_follows_from_the_limits(kva, category, q_max, expected):
     step = one_der(kva, q_max, -250, category=category, response_s=0)
     assert step(0, 1.05) == pytest.approx(expected)

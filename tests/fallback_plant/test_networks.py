@@ -77,9 +77,7 @@ def test_voltages_are_the_engines_own(two_bus, engine_voltages, elements, after,
 @pytest.mark.parametrize("neutral", [4, 7])
 def test_a_der_returns_its_current_through_the_neutral(two_bus, engine_voltages, neutral):
     model = two_bus(FOUR_WIRE.format(n=neutral), bases="10 0.4")
-    expected = engine_voltages(
-        model.path, f"new generator.g phases=1 bus1=house.2.{neutral} kv=0.23 kw=0 kvar=5"
-    )
+    expected = engine_voltages(model.path, f"new generator.g phases=1 bus1=house.2.{neutral} kv=0.23 kw=0 kvar=5")
     with Plant(model, [Der("d", "house.2", -5, 5)]) as plant:
         assert f"house.{neutral}, lv.{neutral}" in plant.notes[0]
         assert plant.solve([5]) == pytest.approx([expected[node] for node in plant.nodes], abs=1e-6)
@@ -103,17 +101,13 @@ def test_three_wire_delta_with_an_open_delta_regulator_is_measured_line_to_line(
 
 
 def test_a_delta_der_delivers_its_whole_power(two_bus):
-    model = two_bus(
-        "new transformer.t buses=[b d] conns=[delta delta] kvs=[10 1] xhl=1e-3 %loadloss=0", bases="10 1"
-    )
+    model = two_bus("new transformer.t buses=[b d] conns=[delta delta] kvs=[10 1] xhl=1e-3 %loadloss=0", bases="10 1")
     with Plant(model, [Der("wye", "b", -99, 99), Der("delta", "d", -99, 99)]) as plant:
         assert plant.solve([0, 99])[:6] == pytest.approx(plant.solve([99, 0])[:6], abs=1e-6)
 
 
 def test_fifty_hertz_does_not_outlive_its_model(script, engine_voltages):
-    circuit = (
-        "new circuit.c basekv=10\nnew line.l bus1=sourcebus bus2=b x1=9 c1=9000\nset voltagebases=[10]\ncalcv"
-    )
+    circuit = "new circuit.c basekv=10\nnew line.l bus1=sourcebus bus2=b x1=9 c1=9000\nset voltagebases=[10]\ncalcv"
     found = []
     for text in ("set defaultbasefrequency=50\n" + circuit, circuit):
         model = script(text)

@@ -37,9 +37,7 @@ def test_published_taps_give_the_published_voltages(reference_data, ieee123, fee
     model = ieee123 if bundled else read_model(reference_data / "feeders" / ENTRY_FILES[feeder])
     rows = published(reference_data, "regulator_taps")
     taps = {f"tap:{row['dss_transformer']}": int(row["tap"]) for row in rows if row["feeder"] == feeder}
-    expected = {
-        row["dss_node"]: float(row["v_pu"]) for row in published(reference_data, f"{feeder}_voltages")
-    }
+    expected = {row["dss_node"]: float(row["v_pu"]) for row in published(reference_data, f"{feeder}_voltages")}
     with Plant(model) as plant:
         plant.set_positions([taps[device] for device in plant.devices])
         found = gaps(voltages(plant), expected)
@@ -48,9 +46,7 @@ def test_published_taps_give_the_published_voltages(reference_data, ieee123, fee
 
 
 @pytest.mark.parametrize(("controls", "mode"), [("off", "off"), ("frozen", "static")])
-def test_bundled_ieee123_agrees_with_the_public_model(
-    reference_data, engine_voltages, ieee123, controls, mode
-):
+def test_bundled_ieee123_agrees_with_the_public_model(reference_data, engine_voltages, ieee123, controls, mode):
     expected = engine_voltages(reference_data / "feeders" / ENTRY_FILES["ieee123"], f"set controlmode={mode}")
     with Plant(ieee123, controls=controls) as plant:
         found = gaps(voltages(plant), expected)
