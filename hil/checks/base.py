@@ -1,0 +1,87 @@
+"""What all checks share: a window of time, and the form of a finding."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from hil.files.schema import Fault, Names, NotNegative, Positive, Table
+from hil.record import Chunk, Record
+from hil.scope import Scope, name_faults
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a check found. `margin` is in the value's unit, and negative when the limit is broken."""
+
+    status: Literal["pass", "fail", "no-data", "skipped"]
+    value: float | None = None
+    limit: float | None = None
+    margin: float | None = None
+    unit: str = ""
+    where: str = ""
+    when_s: float | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """A value, with the node or DER and the time at which it was seen."""
+
+    value: float = math.nan
+    where: str = ""
+    when_s: float | None = None
+
+
+def at_most(found: Extreme, limit: float, unit: str) -> Finding:
+    return _judged(found, limit, limit - found.value, unit)
+
+
+def at_least(found: Extreme, limit: float, unit: str) -> Finding:
+    return _judged(found, limit, found.value - limit, unit)
+
+
+def no_data(why: str = "no data in its window") -> Finding:
+    return Finding("no-data", note=why)
+
+
+def _judged(found: Extreme, limit: float, margin: float, unit: str) -> Finding:
+    if math.isnan(margin):
+        return no_data()
+    return Finding("pass" if margin >= 0 else "fail", found.value, limit, margin, unit, found.where, found.when_s)
+
+
+class Check(Table):
+    kind: str
+    name: str | None = None
+    """What to call the check in results."""
+    after_s: NotNegative = 0.0
+    """Start of the window."""
+    until_s: Positive | None = None
+    """End of the window, not included; by default the end of the run."""
+
+    def faults(self, scope: Scope) -> Iterator[Fault]:
+        """Yield what keeps this check from being served in that run."""
+        yield from scope.window_faults("after_s", self.after_s, self.until_s)
+
+    def measure(self, record: Record) -> Finding:
+        raise NotImplementedError
+
+    def within(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        """Cut chunks down to the window."""
+        until_s = math.inf if self.until_s is None else self.until_s
+        for chunk in chunks:
+            inside = (chunk["t_s"] >= self.after_s) & (chunk["t_s"] < until_s)
+            if inside.all():
+                yield chunk
+            elif inside.any():
+                yield {name: column[inside] for name, column in chunk.items()}
+
+
+class NodeCheck(Check):
+    nodes: Names = ["*"]
+    """Nodes, buses or patterns; by default every measured node."""
+
+    def faults(self, scope: Scope) -> Iterator[Fault]:
+        yield from super().faults(scope)
+        yield from name_faults("nodes", self.nodes, scope.nodes, "measured node")

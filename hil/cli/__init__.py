@@ -1,0 +1,37 @@
+"""The `hil` command. Each command imports what it needs when it runs, so that `hil --help` answers at once."""
+
+import sys
+
+import typer
+
+from hil.cli import plans, records, running
+from hil.errors import InputError, PlantError
+
+app = typer.Typer(
+    help="Test voltage control on a distribution feeder: on a lab rig, or on an OpenDSS plant.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(running.run)
+app.command()(plans.validate)
+app.command("list")(plans.list_bundled)
+app.command()(records.export)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A name that the console's code page lacks must not cost the user a verdict.
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="hil")
+    except InputError as error:
+        _give_up(2, *error.problems)
+    except (PlantError, OSError) as error:
+        _give_up(3, f"ERROR: {error}")
+
+
+def _give_up(code: int, *lines: str) -> None:
+    print(*lines, sep="\n", file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,30 @@
+"""Commands that look at plans without running them."""
+
+from hil.cli.options import Assignments, PlanNames, changes_from
+
+
+def validate(plan: PlanNames, assignments: Assignments = None) -> None:
+    """Check a plan against its feeder, and list every fault."""
+    from hil.plan import load_scenarios
+
+    for scenario in load_scenarios(plan, changes_from(assignments)):
+        scope = scenario.scope
+        print(
+            f"{scenario.path}: valid: {scope.ticks} ticks, {len(scope.nodes)} nodes, {len(scope.ders)} DERs, "
+            f"{len(scenario.plan.event)} events, {len(scenario.plan.check)} checks"
+        )
+        for note in scenario.feeder.notes:
+            print(f"Note: {note}")
+
+
+def list_bundled() -> None:
+    """List the bundled plans and feeders."""
+    from hil.files.reading import read_toml
+    from hil.plan import bundled_plans
+    from hil.plan.feeders import BUNDLED, bundled_feeders
+
+    plans = bundled_plans()
+    print(f"Plans, in {BUNDLED}:")
+    for name, path in plans.items():
+        print(f"  {name:{max(map(len, plans))}}  {read_toml(path).get('description', '')}")
+    print(f"Feeders: {', '.join(bundled_feeders())}")

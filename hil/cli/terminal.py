@@ -1,0 +1,126 @@
+"""What a run looks like in the terminal."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from hil.plan import Scenario
+from hil.record import Cause, Row
+from hil.results.verdict import Result, Verdict
+from hil.run import Watcher
+from hil.signals import DEAD_BELOW_PU, Floats
+
+_STYLES = {Verdict.PASS: "green", Verdict.FAIL: "red", "pass": "green", "fail": "red"}
+_BAR_WIDTH = 12
+
+
+class _Progress:
+    """The loop only leaves its latest row here. A thread draws it, so a slow terminal cannot delay a tick."""
+
+    def __init__(self, scenario: Scenario, console: Console) -> None:
+        self._scope = scenario.scope
+        self._console = console
+        self._every_s = 0.2 if console.is_terminal else 2.0
+        self._row: Row | None = None
+        self._sound_ticks = 0
+        self._missed = 0
+        self._shown_at_s = -self._every_s
+        self._wake = threading.Event()
+        self._done = False
+
+    def watch(self, row: Row) -> None:
+        self._sound_ticks += row.cause == Cause.NONE
+        if (now_s := time.perf_counter()) - self._shown_at_s >= self._every_s:
+            self._row, self._missed, self._shown_at_s = row, row.tick + 1 - self._sound_ticks, now_s
+            self._wake.set()
+
+    def keep_drawing(self) -> None:
+        with suppress(OSError):  # The run matters more than a terminal that has gone.
+            while self._wake.wait() and not self._done:
+                self._wake.clear()
+                if self._row:
+                    self._draw(self._line(self._row))
+            if self._console.is_terminal:
+                self._draw("")
+
+    def finish(self) -> None:
+        self._done = True
+        self._wake.set()
+
+    def _line(self, row: Row) -> str:
+        return (
+            f"{row.tick * self._scope.period_s:6.1f}/{self._scope.duration_s:g} s"
+            f"  v {_span(row.v_pu[row.v_pu >= DEAD_BELOW_PU], '.4f')} pu"
+            f"  q {_span(row.q_kvar, '+.0f')} kvar  missed {self._missed}"
+        )
+
+    def _draw(self, line: str) -> None:
+        if self._console.is_terminal:
+            filled = _BAR_WIDTH * (self._row.tick + 1) // self._scope.ticks if self._row else 0
+            width = self._console.width - 1
+            shown = f"{'━' * filled}{'─' * (_BAR_WIDTH - filled)}{line}" if line else ""
+            print(f"\r{shown[:width]:{width}}\r", end="", flush=True)
+        else:
+            print(line, flush=True)
+
+
+def _span(values: Floats, form: str) -> str:
+    return f"{np.min(values):{form}}..{np.max(values):{form}}" if len(values) else "-"
+
+
+@contextmanager
+def live_progress(scenario: Scenario) -> Iterator[Watcher]:
+    console = Console(highlight=False, soft_wrap=True)
+    scope = scenario.scope
+    console.print(
+        Text.assemble(
+            (scenario.plan.name, "bold"),
+            f": {scope.ticks} ticks of {scope.period_s * 1e3:g} ms, {len(scope.nodes)} nodes, "
+            f"{len(scope.ders)} DERs, controller {scenario.plan.controller.kind}",
+        )
+    )
+    for note in scenario.feeder.notes:
+        console.print(Text(f"Note: {note}"))
+    progress = _Progress(scenario, console)
+    thread = threading.Thread(target=progress.keep_drawing, name="progress", daemon=True)
+    thread.start()
+    try:
+        yield progress.watch
+    finally:
+        progress.finish()
+        thread.join()
+
+
+def show_result(result: Result) -> None:
+    console = Console(highlight=False)
+    if result.checks:
+        console.print(_checks_table(result))
+    timing, ending = result.timing, result.record.ending
+    missed = "simulated time" if timing.mode == "fast" else f"{timing.missed} of {timing.ticks} ticks missed"
+    lines = (
+        Text(f"Mean square error {result.mse_pu2:.3g} pu^2; {missed}; safe state {ending.safe_state}"),
+        Text.assemble((result.verdict, f"bold {_STYLES.get(result.verdict, 'yellow')}"), f": {result.reason}"),
+        Text(f"Saved in {result.record.path.parent}"),
+    )
+    console.print(*lines, sep="\n", soft_wrap=True)
+
+
+def _checks_table(result: Result) -> Table:
+    table = Table("check", "result", "measured", "limit", "worst at", box=None, pad_edge=False)
+    for check in result.checks:
+        found = check.finding
+        worst = [found.where, "" if found.when_s is None else f"{found.when_s:g} s"]
+        table.add_row(
+            Text(check.name),
+            Text(found.status, _STYLES.get(found.status, "yellow")),
+            Text("" if found.value is None else f"{found.value:.5g} {found.unit}"),
+            Text("" if found.limit is None else f"{found.limit:g}"),
+            Text(", ".join(filter(None, [*worst, found.note]))),
+        )
+    return table

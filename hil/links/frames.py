@@ -1,0 +1,111 @@
+"""The frame format, version 1. `docs/frames.md` is its specification."""
+
+import struct
+import zlib
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import ValidationError
+
+from hil.links.interface import Contract, Message, Sample
+from hil.signals import Floats
+
+VERSION = 1
+MAX_FRAME_BYTES = 2**24
+
+_MAGIC = b"HL"
+_HEAD = struct.Struct("<2sBBIIf")
+_CRC = struct.Struct("<I")
+_STAMP = struct.Struct("<df")
+_DTYPES: dict[str, np.dtype[Any]] = {"float64": np.dtype("<f8"), "float32": np.dtype("<f4")}
+
+M = TypeVar("M", bound=Message)
+
+
+class FrameError(ValueError):
+    """Bytes that are no frame of ours, or a payload that does not fit its kind."""
+
+
+class Kind(IntEnum):
+    HELLO = 0x01
+    START = 0x02
+    READ = 0x03
+    WRITE = 0x04
+    SAFE = 0x05
+    STOP = 0x06
+    OK = 0x80
+    ERROR = 0x81
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """A request, or the reply (`OK` or `ERROR`) that repeats the request's `run_id` and `sequence`."""
+
+    kind: Kind
+    run_id: int
+    sequence: int
+    payload: bytes = b""
+    busy_us: float = 0.0
+
+
+def encode(frame: Frame) -> bytes:
+    body = _HEAD.pack(_MAGIC, VERSION, frame.kind, frame.run_id, frame.sequence, frame.busy_us) + frame.payload
+    return body + _CRC.pack(zlib.crc32(body))
+
+
+def decode(packet: bytes) -> Frame:
+    if not _HEAD.size + _CRC.size <= len(packet) <= MAX_FRAME_BYTES:
+        raise FrameError(f"{len(packet)} bytes cannot be a frame")
+    magic, version, kind, run_id, sequence, busy_us = _HEAD.unpack_from(packet)
+    body, checksum = packet[: -_CRC.size], packet[-_CRC.size :]
+    if magic != _MAGIC or _CRC.pack(zlib.crc32(body)) != checksum:
+        raise FrameError("wrong magic or checksum")
+    if version != VERSION:
+        raise FrameError(f"frame version {version}, where {VERSION} is spoken")
+    try:
+        return Frame(Kind(kind), run_id, sequence, body[_HEAD.size :], busy_us)
+    except ValueError:
+        raise FrameError(f"unknown kind {kind}") from None
+
+
+def pack_message(message: Message) -> bytes:
+    return message.model_dump_json().encode()
+
+
+def unpack_message(kind: type[M], payload: bytes) -> M:
+    try:
+        return kind.model_validate_json(payload)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise FrameError(f"bad {kind.__name__} at {first['loc']}: {first['msg']}") from error
+
+
+def pack_writes(contract: Contract, values: Floats) -> bytes:
+    return values.astype(_DTYPES[contract.values], copy=False).tobytes()
+
+
+def unpack_writes(contract: Contract, payload: bytes) -> Floats:
+    values = _unpack_floats(contract, payload, len(contract.writes))
+    if np.isinf(values).any():
+        raise FrameError("an infinite value")
+    return values
+
+
+def pack_sample(contract: Contract, sample: Sample) -> bytes:
+    return _STAMP.pack(sample.plant_t_s, sample.age_us) + pack_writes(contract, sample.values)
+
+
+def unpack_sample(contract: Contract, payload: bytes) -> Sample:
+    if len(payload) < _STAMP.size:
+        raise FrameError("a sample without its time")
+    values = _unpack_floats(contract, payload[_STAMP.size :], len(contract.reads))
+    return Sample(values, *_STAMP.unpack_from(payload))
+
+
+def _unpack_floats(contract: Contract, data: bytes, count: int) -> Floats:
+    dtype = _DTYPES[contract.values]
+    if len(data) != count * dtype.itemsize:
+        raise FrameError(f"{len(data)} bytes are not {count} values of {contract.values}")
+    return np.frombuffer(data, dtype).astype(np.float64)

@@ -1,0 +1,122 @@
+"""The two ends of a link, and what passes between them."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, Protocol, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from hil.signals import Floats
+
+
+class Message(BaseModel):
+    """Sent as JSON. Unknown keys are ignored, so that a later version may add some."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Catalog(Message):
+    """What a plant offers."""
+
+    description: str
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+
+
+class Contract(Message):
+    """What one run asks of a plant. Later frames hold bare values, in the order of `reads` and `writes`."""
+
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+    initial: tuple[float, ...]
+    safe: tuple[float | None, ...]  # `None` leaves that signal as it is.
+    period_s: float = Field(gt=0)
+    watchdog_s: float = Field(gt=0)
+    holder: str = ""
+    values: Literal["float64", "float32"] = "float64"
+
+    @model_validator(mode="after")
+    def _one_value_per_write(self) -> Self:
+        if not len(self.writes) == len(self.initial) == len(self.safe):
+            raise ValueError("writes, initial and safe differ in length")
+        return self
+
+    def safe_values(self) -> Floats:
+        return np.array([math.nan if value is None else value for value in self.safe])
+
+
+class Debrief(Message):
+    """What a plant and its link say of a run once it is over. Any flag spoils the run."""
+
+    flags: tuple[str, ...] = ()
+    counters: dict[str, int] = {}
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """One reading of the contract's signals. What a plant cannot tell is NaN.
+
+    Attributes:
+        plant_t_s: The plant's own clock when the values were taken.
+        age_us: How long before the reply they were taken.
+    """
+
+    values: Floats
+    plant_t_s: float = math.nan
+    age_us: float = math.nan
+
+
+class Link(Protocol):
+    """The harness's end. No call waits without bound; `PlantError` means that the run cannot go on."""
+
+    @property
+    def plant_busy_us(self) -> float:
+        """The running total of the time that the plant says it kept our requests waiting."""
+
+    def catalog(self) -> Catalog: ...
+
+    def start(self, contract: Contract) -> None: ...
+
+    def read(self, timeout_s: float) -> Sample | None:
+        """Return a sample that answers this very call, or `None` if none came in time."""
+
+    def write(self, values: Floats, timeout_s: float) -> bool:
+        """Send the values, and return `False` if an acknowledgement was due and did not come in time."""
+
+    def make_safe(self) -> bool:
+        """Ask for the contract's safe values, and return whether the plant acknowledged them. Never raises."""
+
+    def stop(self) -> Debrief:
+        """End the run. Never raises."""
+
+
+class Device(Protocol):
+    """The plant's end: what a server puts on a link. Any call may raise `PlantError`."""
+
+    def catalog(self) -> Catalog: ...
+
+    def start(self, contract: Contract) -> None: ...
+
+    def advance(self, elapsed_ns: int) -> int | None:
+        """Do the work that is due this long after `start`, and return when more is due, if ever."""
+
+    def read(self) -> Sample: ...
+
+    def write(self, values: Floats) -> None:
+        """Set the contract's signals. NaN leaves one as it is."""
+
+    def stop(self) -> tuple[str, ...]:
+        """End the run, and return the reasons, if any, not to trust it."""
+
+    def close(self) -> None: ...
+
+
+class Channel(Protocol):
+    """Carries whole packets, and may lose them. A server answers a packet by passing its `peer` back."""
+
+    def send(self, packet: bytes, peer: object = None) -> None: ...
+
+    def receive(self, timeout_s: float) -> tuple[bytes, object] | None: ...
+
+    def close(self) -> None: ...

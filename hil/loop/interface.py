@@ -1,0 +1,43 @@
+"""The plant as the loop sees it, whatever stands behind it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from hil.signals import Floats
+
+
+class ControllerFaultError(Exception):
+    """The controller under test raised, or returned something that is no setpoint."""
+
+
+class Reading(NamedTuple):
+    """One reading, in the plan's units. What the plant does not report is NaN."""
+
+    v_pu: Floats
+    q_delivered_kvar: Floats
+    positions: Floats
+    plant_t_s: float
+    age_us: float
+
+
+class Plant(Protocol):
+    """Either call may raise `PlantError`."""
+
+    @property
+    def busy_us(self) -> float:
+        """The running total of the time that the plant itself kept our requests waiting."""
+
+    def read(self, timeout_s: float) -> Reading | None: ...
+
+    def write(self, q_kvar: Floats, inputs: Floats, timeout_s: float) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What ends a run early.
+
+    Attributes:
+        stale_s: How long the setpoints are held for want of a fresh reading.
+    """
+
+    stale_s: float

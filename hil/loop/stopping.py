@@ -1,0 +1,58 @@
+"""Ctrl-C and SIGTERM, turned into a request that can never cut short the way to the safe setpoints."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+
+
+class AbortedError(BaseException):
+    """The run was stopped from outside. Like `KeyboardInterrupt`, it passes through `except Exception`."""
+
+
+class StopRequests:
+    """While entered, notes the first signal in `number`, and ignores the rest."""
+
+    def __init__(self) -> None:
+        self.number = 0
+        self._interruptible = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                # Under nohup the user has asked that a hang-up change nothing.
+                if number.name != "SIGHUP" or signal.getsignal(number) is not signal.SIG_IGN:
+                    self._previous[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    @property
+    def name(self) -> str:
+        return signal.Signals(self.number).name
+
+    def check(self) -> None:
+        if self.number:
+            raise AbortedError(self.name)
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Within this block, for long waits that never call `check`, a signal raises `AbortedError` at once."""
+        self._interruptible = True
+        try:
+            self.check()
+            yield
+        finally:
+            self._interruptible = False
+
+    def _note(self, number: int, _frame: object) -> None:
+        self.number = self.number or number
+        if self._interruptible:
+            self._interruptible = False
+            self.check()

@@ -1,0 +1,142 @@
+"""Ticks on absolute deadlines."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from control_core import Controller, ControllerError, Observation
+from hil.clock import Clock
+from hil.errors import PlantError, some
+from hil.loop.interface import ControllerFaultError, Limits, Plant, Reading
+from hil.plan import Scenario
+from hil.record import Cause, Row
+from hil.signals import Floats
+
+# The share of a tick that may go to waiting for a reading. The rest is kept for sending the plan's inputs.
+_READ_SHARE = 0.9
+
+
+class Loop:
+    def __init__(self, scenario: Scenario, controller: Controller, plant: Plant, clock: Clock, limits: Limits) -> None:
+        scope = scenario.scope
+        self._scope = scope
+        self._timeline = scenario.timeline
+        self._controller = controller
+        self._plant = plant
+        self._clock = clock
+        self._limits = limits
+        self._period_ns = round(scope.period_s * 1e9)
+        self._health: Floats = getattr(controller, "health", np.empty(0))
+        self._asked_kvar: Floats = np.zeros(len(scope.ders))
+        unknown = [np.full(len(names), math.nan) for names in (scope.nodes, scope.ders, scope.devices)]
+        self._no_reading = Reading(unknown[0], unknown[1], unknown[2], math.nan, math.nan)
+        self._plant_t_s = -math.inf
+        self._spoiled_in_a_row = 0
+
+    def rows(self) -> Iterator[Row]:
+        """Run the plan, and yield each tick's row once its setpoints are sent.
+
+        Raises:
+            ControllerFaultError, PlantError: The run cannot go on. The caller must make the plant safe.
+        """
+        start_ns = self._clock.now_ns()
+        tick = 0
+        while tick < self._scope.ticks:
+            due_ns = start_ns + tick * self._period_ns
+            self._clock.wait_until(due_ns)
+            # A tick more than half a period late is skipped, so that missed ticks never run in a burst.
+            late_ticks = (self._clock.now_ns() - due_ns + self._period_ns // 2) // self._period_ns
+            if late_ticks > 0:
+                tick += late_ticks
+                continue
+            yield from self._tick(tick, due_ns)
+            tick += 1
+
+    def _tick(self, tick: int, due_ns: int) -> Iterator[Row]:
+        now_ns, plant = self._clock.now_ns, self._plant
+        woke_ns, busy_before_us = now_ns(), plant.busy_us
+        reading = plant.read((due_ns + _READ_SHARE * self._period_ns - woke_ns) / 1e9)
+        read_ns = now_ns()
+        # A plant whose clock stands still is repeating an old reading.
+        fresh = reading is not None and reading.plant_t_s != self._plant_t_s
+
+        # What is sent now is in force at the next reading, so it follows the next tick's plan.
+        present, coming = self._timeline.at(tick), self._timeline.at(tick + 1)
+        fault = None
+        if reading and fresh:
+            self._plant_t_s = reading.plant_t_s
+            t_s = round(tick * self._scope.period_s, 9)
+            try:
+                self._asked_kvar = self._ask(
+                    Observation(t_s, reading.v_pu, reading.q_delivered_kvar, coming.q_min_kvar, coming.q_max_kvar)
+                )
+            except ControllerFaultError as error:
+                fault = error
+        q_kvar = np.minimum(np.maximum(self._asked_kvar, coming.q_min_kvar), coming.q_max_kvar)
+        stepped_ns = now_ns()
+
+        end_ns = due_ns + self._period_ns
+        acknowledged = bool(fault) or plant.write(q_kvar, coming.inputs, max(end_ns - stepped_ns, 0) / 1e9)
+        done_ns = now_ns()
+
+        late_us, compute_us = (woke_ns - due_ns) / 1e3, (stepped_ns - read_ns) / 1e3
+        link_us = (read_ns - woke_ns + done_ns - stepped_ns) / 1e3
+        cause = Cause.NONE
+        if reading and not fresh:
+            cause = Cause.PLANT
+        elif done_ns > end_ns or not (fresh and acknowledged):
+            cause = _slowest(late_us, link_us, plant.busy_us - busy_before_us, compute_us)
+        kept = reading if reading and fresh else self._no_reading
+        yield Row(
+            tick=tick,
+            late_us=late_us,
+            link_us=link_us,
+            compute_us=compute_us,
+            age_us=kept.age_us,
+            plant_t_s=kept.plant_t_s,
+            cause=cause,
+            v_pu=kept.v_pu,
+            q_kvar=q_kvar,
+            q_delivered_kvar=kept.q_delivered_kvar,
+            q_asked_kvar=self._asked_kvar,
+            q_min_kvar=coming.q_min_kvar,
+            q_max_kvar=coming.q_max_kvar,
+            inputs=present.inputs,
+            positions=kept.positions,
+            health=self._health.copy(),
+        )
+        if fault:
+            raise fault
+        self._spoiled_in_a_row = 0 if fresh else self._spoiled_in_a_row + 1
+        if self._spoiled_in_a_row * self._scope.period_s >= self._limits.stale_s:
+            why = "its clock stands still" if reading else "it does not answer in time"
+            raise PlantError(f"no fresh reading from the plant for {self._limits.stale_s:g} s: {why}")
+
+    def _ask(self, seen: Observation) -> Floats:
+        when = f"at {seen.t_s:g} s"
+        try:
+            q_kvar = np.array(self._controller.step(seen), dtype=np.float64)
+        except ControllerError as error:
+            raise ControllerFaultError(f"the controller gave up {when}: {error}") from error
+        except (Exception, SystemExit) as error:
+            raise ControllerFaultError(f"the controller raised {type(error).__name__} {when}: {error}") from error
+        if q_kvar.shape != self._asked_kvar.shape:
+            raise ControllerFaultError(
+                f"the controller returned shape {q_kvar.shape} {when}, where {self._asked_kvar.shape} is needed"
+            )
+        if not np.isfinite(q_kvar).all():
+            ders = (name for name, q in zip(self._scope.ders, q_kvar, strict=True) if not math.isfinite(q))
+            raise ControllerFaultError(f"the controller returned NaN or infinity {when}, for DER {some(ders)}")
+        return q_kvar
+
+
+def _slowest(late_us: float, link_us: float, plant_us: float, compute_us: float) -> Cause:
+    """Lay a miss to whoever took the largest part of the tick."""
+    parts = {
+        Cause.HOST: late_us,
+        Cause.LINK: link_us - plant_us,
+        Cause.PLANT: plant_us,
+        Cause.CONTROLLER: compute_us,
+    }
+    return max(parts, key=parts.__getitem__)

@@ -1,0 +1,61 @@
+"""The software plant that a plan describes, and how the plan's inputs reach it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+import fallback_plant
+from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, signal
+
+BUNDLED = Path(str(files("test_plans")))
+
+
+def bundled_feeders() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((BUNDLED / "feeders").glob("*.toml"))}
+
+
+class PlantSpec(BaseModel):
+    """All that is needed to build a plan's software plant, in this process or, as JSON, in another."""
+
+    model_config = ConfigDict(frozen=True)
+
+    model: Path
+    ders: tuple[fallback_plant.Der, ...]
+    controls: Literal["off", "frozen", "timed"]
+    load_noise: float
+    meter_noise_pu: float
+    period_s: float
+    seed: int
+
+    def build(self) -> fallback_plant.Plant:
+        return fallback_plant.Plant(
+            fallback_plant.read_model(self.model),
+            self.ders,
+            controls=self.controls,
+            load_noise=self.load_noise,
+            meter_noise_pu=self.meter_noise_pu,
+            period_s=self.period_s,
+            seed=self.seed,
+        )
+
+
+def input_setters(plant: fallback_plant.Plant, ders: Sequence[str]) -> dict[str, Callable[[float], None]]:
+    """Return a setter for every input that the plant accepts, by signal name."""
+
+    def set_closed(switch: str, value: float) -> None:
+        plant.set_switch(switch, value >= 0.5)
+
+    def set_online(index: int, value: float) -> None:
+        plant.set_der_online(index, value >= 0.5)
+
+    return {
+        LOAD_SCALE: plant.set_load_scale,
+        SOURCE: plant.set_source_pu,
+        **{signal(ACTIVE_POWER, name): partial(plant.set_der_power, at) for at, name in enumerate(ders)},
+        **{signal(ONLINE, name): partial(set_online, at) for at, name in enumerate(ders)},
+        **{signal(CLOSED, name): partial(set_closed, name) for name in plant.switches},
+    }

@@ -1,0 +1,122 @@
+"""From a plan's file to a scenario, with every fault listed at once."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from hil.errors import InputError, suggest
+from hil.files.reading import read_toml, resolve_path
+from hil.files.schema import Fault, Key, faults_in
+from hil.plan.feeders import BUNDLED, bundled_feeders
+from hil.plan.overrides import override
+from hil.plan.scenario import PlanFaultsError, Scenario, build_scenario
+from hil.plan.schema import MAX_TICKS, Plan
+
+_LISTS = ("der", "event", "check")
+
+
+def bundled_plans() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
+
+
+def find_plans(name: str) -> list[Path]:
+    """Return the plan files that a path, a folder or a bundled name stands for."""
+    path, bundled = Path(name), bundled_plans()
+    if path.is_file():
+        return [path]
+    if name in bundled:
+        return [bundled[name]]
+    if not path.is_dir():
+        raise InputError(f"{name}: is no file, folder or bundled plan{suggest(name, bundled)}")
+    if not (plans := sorted(path.glob("*.toml"))):
+        raise InputError(f"{name}: holds no plan (*.toml)")
+    return plans
+
+
+def load_scenarios(name: str, changes: Mapping[str, Any] | None = None) -> list[Scenario]:
+    """Load every plan that `name` stands for; a fault in any of them refuses them all."""
+    scenarios, problems = [], []
+    for path in find_plans(name):
+        try:
+            scenarios.append(load_scenario(path, changes))
+        except InputError as error:
+            problems += list(error.problems)
+    if problems:
+        raise InputError(*problems)
+    return scenarios
+
+
+def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a plan, change the keys in `changes`, and check it against its feeder.
+
+    Raises:
+        InputError: With a line for each fault, naming file, key and cause.
+    """
+    data = read_toml(path)
+    override(data, changes or {})
+    data.setdefault("name", path.stem)
+    _anchor_paths(data, path.parent)
+    try:
+        return build_scenario(Plan.model_validate(data), path)
+    except ValidationError as error:
+        faults = list(faults_in(error))
+        faults += _faults_in_the_rest(data, faults, path)
+    except PlanFaultsError as error:
+        faults = error.faults
+    raise InputError(*(f"{path}: {fault}" for fault in faults))
+
+
+def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
+    """Make the plan's paths absolute, so that the plan as resolved works from anywhere."""
+    tables = [data.get("feeder"), *(data["der"] if isinstance(data.get("der"), list) else [])]
+    for table in (table for table in tables if isinstance(table, dict)):
+        if isinstance(model := table.get("model"), str) and model not in bundled_feeders():
+            table["model"] = str(resolve_path(model, folder))
+        for profile in (table.get("profile"), table.get("load_profile")):
+            if isinstance(profile, dict) and isinstance(profile.get("file"), str):
+                profile["file"] = str(resolve_path(profile["file"], folder))
+
+
+def _faults_in_the_rest(data: dict[str, Any], faults: list[Fault], path: Path) -> list[Fault]:
+    """Cut out what the schema refused and check the rest against the feeder, which spares the user a round."""
+    rest = copy.deepcopy(data)
+    for fault in faults:
+        _cut(rest, fault.key)
+    rest.setdefault("duration_s", MAX_TICKS * 0.001)
+    kept = {key: list(range(len(rest.get(key, ())))) for key in _LISTS}
+    try:
+        Plan.model_validate(rest)
+    except ValidationError as error:
+        broken = {fault.key[:2] for fault in faults_in(error)}
+        kept = {key: [at for at in kept[key] if (key, at) not in broken] for key in _LISTS}
+        rest |= {key: [rest[key][at] for at in kept[key]] for key in _LISTS}
+    if any(fault.key[:1] == ("controller",) for fault in faults) or len(kept["der"]) == 0:
+        rest["controller"] = {"kind": "none"}
+    try:
+        build_scenario(Plan.model_validate(rest), path)
+    except ValidationError:
+        pass
+    except PlanFaultsError as error:
+        return [Fault(_renumbered(fault.key, kept), fault.cause) for fault in error.faults]
+    return []
+
+
+def _cut(data: Any, key: Key) -> None:
+    """Remove a key. An item of a list stays, so that the others keep their numbers."""
+    for step in key[:-1]:
+        if not isinstance(data, dict | list) or (isinstance(data, dict) and step not in data):
+            return
+        data = data[step]  # type: ignore[index]
+    if key and isinstance(data, dict):
+        data.pop(key[-1], None)
+
+
+def _renumbered(key: Key, kept: dict[str, list[int]]) -> Key:
+    match key:
+        case (str(table), int(at), *inner) if table in kept:
+            return (table, kept[table][at], *inner)
+        case _:
+            return key

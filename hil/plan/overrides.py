@@ -1,0 +1,66 @@
+"""`--set KEY=VALUE`: changes to a plan's keys from outside its file."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from hil.errors import InputError
+from hil.files.schema import fold
+from hil.plan.controllers import ControllerTable
+
+
+def parse_value(text: str) -> Any:
+    """Read a TOML value; anything else is a string, which spares the user a second layer of quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    parsed = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {assignment}: should be KEY=VALUE, as in controller.c=0.5")
+        parsed[key.strip()] = parse_value(text.strip())
+    return parsed
+
+
+def override(data: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Change dotted keys in place. In a list of tables, `der[2].x` or `der.2.x` is the third and `der.x` all."""
+    # A new kind comes first, since it clears the old kind's own keys.
+    for key, value in sorted(changes.items(), key=lambda change: change[0] != "controller.kind"):
+        if key == "controller.kind":
+            _forget_other_kind(data, value)
+        try:
+            _assign(data, re.sub(r"\[(\d+|\*)\]", r".\1", key).split("."), value)
+        except LookupError as error:
+            raise InputError(f"--set {key}: {error.args[0]}") from None
+
+
+def _forget_other_kind(data: dict[str, Any], kind: Any) -> None:
+    table = data.get("controller")
+    if isinstance(table, dict) and "kind" in table and fold(str(table["kind"])) != fold(str(kind)):
+        data["controller"] = {key: value for key, value in table.items() if key in ControllerTable.model_fields}
+
+
+def _assign(target: Any, path: list[str], value: Any) -> None:
+    step, *rest = path
+    if isinstance(target, dict):
+        if rest:
+            _assign(target.setdefault(step, {}), rest, value)
+        else:
+            target[step] = value
+    elif not isinstance(target, list):
+        raise LookupError(f"{target!r} is a plain value, with no {step!r} inside")
+    elif not step.isdecimal():
+        for item in target:
+            _assign(item, rest if step == "*" and rest else path, value)
+    elif int(step) >= len(target):
+        raise LookupError(f"there is no number {step}: the plan has {len(target)}, counted from 0")
+    elif rest:
+        _assign(target[int(step)], rest, value)
+    else:
+        target[int(step)] = value

@@ -1,0 +1,237 @@
+"""A plan set against its feeder: the nodes, limits, inputs and controller of one run."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import fallback_plant
+from control_core import Controller, Setup
+from hil.errors import InputError, suggest
+from hil.files.schema import Fault, Key
+from hil.plan.controllers import Aids
+from hil.plan.feeders import PlantSpec, bundled_feeders, input_setters
+from hil.plan.profiles import Profile, Series, load_series
+from hil.plan.schema import MAX_TICKS, Plan
+from hil.plan.timeline import Drive, Input, Rating, Timeline
+from hil.scope import Scope, name_faults
+from hil.seeds import Stream, generator, seed_for
+from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, SOURCE, Floats, bus_of, select, signal
+
+
+class PlanFaultsError(Exception):
+    def __init__(self, faults: list[Fault]) -> None:
+        super().__init__(faults)
+        self.faults = faults
+
+
+@dataclass(frozen=True)
+class FeederFacts:
+    """What loading the feeder once tells us."""
+
+    files: tuple[Path, ...]
+    base_v: dict[str, float]
+    der_nodes: tuple[tuple[str, ...], ...]
+    source_pu: float
+    switches: dict[str, bool]
+    devices: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    plan: Plan
+    path: Path
+    plant: PlantSpec
+    feeder: FeederFacts
+    scope: Scope
+    setup: Setup
+    timeline: Timeline
+
+    def build_controller(self) -> Controller:
+        return self.plan.controller.build(self.setup, self.aids())
+
+    def aids(self) -> Aids:
+        return Aids(self.path.parent.resolve(), self._true_sensitivities)
+
+    def files(self) -> list[Path]:
+        """Return every file that the run depends on."""
+        profiles = [Path(profile.file) for profile in _profiles(self.plan).values()]
+        return list(dict.fromkeys([self.path.resolve(), *self.feeder.files, *profiles]))
+
+    def _true_sensitivities(self) -> list[tuple[float, Floats]]:
+        """Linearise the feeder with all setpoints at zero: at the start, and after each change of topology."""
+        names, scope = self.timeline.names, self.scope
+        switches = [at for at, name in enumerate(names) if name.startswith(f"{CLOSED}:")]
+        windows = [scope.window(event.at_s, event.until_s) for event in self.plan.event]
+        found, topology = [], None
+        with self.plant.build() as plant:
+            setters = input_setters(plant, scope.ders)
+            measured = select(plant.nodes, scope.nodes)
+            for tick in sorted({0, *(edge for window in windows for edge in (window.start, window.stop))}):
+                inputs = self.timeline.at(tick).inputs
+                if topology != (topology := inputs[switches].tolist()):
+                    for name, value in zip(names, inputs, strict=True):
+                        setters[name](value)
+                    at_rest = plant.sensitivities(np.zeros(len(scope.ders)))
+                    found.append((round(tick * scope.period_s, 9), at_rest[measured]))
+        return found
+
+
+def build_scenario(plan: Plan, path: Path) -> Scenario:
+    """Raises `PlanFaultsError` with all that is wrong, as far as the feeder can be loaded to tell."""
+    faults = list(_own_faults(plan))
+    spec = _plant_spec(plan)
+    feeder = _survey(spec, faults)
+    series = _load_profiles(plan, faults)
+    if feeder is None:
+        raise PlanFaultsError(faults)
+
+    scope = Scope(
+        plan.period_s,
+        plan.duration_s,
+        plan.seed,
+        _measured_nodes(plan, tuple(feeder.base_v), faults),
+        plan.der_names(),
+        feeder.switches,
+        feeder.devices,
+    )
+    faults += [fault.under("event", at) for at, event in enumerate(plan.event) for fault in event.faults(scope)]
+    faults += [fault.under("check", at) for at, check in enumerate(plan.check) for fault in check.faults(scope)]
+    if faults:
+        raise PlanFaultsError(faults)
+
+    timeline = _timeline(plan, scope, feeder, series)
+    scenario = Scenario(plan, path, spec, feeder, scope, _setup(plan, scope, feeder), timeline)
+    if faults := [f.under("controller") for f in plan.controller.faults(scenario.setup, scenario.aids())]:
+        raise PlanFaultsError(faults)
+    return scenario
+
+
+def _own_faults(plan: Plan) -> Iterator[Fault]:
+    if (ticks := plan.duration_s / plan.period_s) > MAX_TICKS:
+        yield Fault(("duration_s",), f"makes {ticks:,.0f} ticks, past the limit of {MAX_TICKS:,}")
+    taken: Counter[str] = Counter()
+    for at, name in enumerate(plan.der_names()):
+        taken[name.casefold()] += 1
+        if taken[name.casefold()] > 1:
+            yield Fault(("der", at, "name"), f"{name!r} is the name of an earlier DER too")
+
+
+def _plant_spec(plan: Plan) -> PlantSpec:
+    ders = (
+        fallback_plant.Der(
+            name,
+            der.bus,
+            der.lower_kvar,
+            der.q_max_kvar,
+            _p_at_load(der.p_kw, der.kva),
+            der.kva,
+            der.response_s,
+        )
+        for name, der in zip(plan.der_names(), plan.der, strict=True)
+    )
+    return PlantSpec(
+        model=bundled_feeders().get(plan.feeder.model, Path(plan.feeder.model)),
+        ders=tuple(ders),
+        controls=plan.feeder.controls,
+        load_noise=plan.feeder.load_noise,
+        meter_noise_pu=plan.feeder.meter_noise_pu,
+        period_s=plan.period_s,
+        seed=plan.seed,
+    )
+
+
+def _p_at_load(p_kw: float, kva: float | None) -> float:
+    return p_kw if kva is None else max(-kva, min(p_kw, kva))
+
+
+def _survey(spec: PlantSpec, faults: list[Fault]) -> FeederFacts | None:
+    if not spec.model.is_file():
+        hint = suggest(spec.model.name, bundled_feeders())
+        faults.append(Fault(("feeder", "model"), f"{spec.model} is no file or bundled feeder{hint}"))
+        return None
+    try:
+        with spec.build() as plant:
+            return FeederFacts(
+                fallback_plant.read_model(spec.model).files,
+                dict(zip(plant.nodes, map(float, plant.base_v), strict=True)),
+                tuple(map(tuple, plant.der_nodes)),
+                plant.source_pu,
+                dict(plant.switches),
+                tuple(plant.devices),
+                tuple(plant.notes),
+            )
+    except fallback_plant.DerError as error:
+        faults += [Fault(("der", at, "bus"), cause) for at, cause in error.faults.items()]
+        # Without its DERs the feeder can still vouch for the names in events and checks.
+        return _survey(spec.model_copy(update={"ders": ()}), faults)
+    except fallback_plant.ModelError as error:
+        faults += [Fault(("feeder", "model"), problem) for problem in error.problems]
+        return None
+
+
+def _measured_nodes(plan: Plan, nodes: tuple[str, ...], faults: list[Fault]) -> tuple[str, ...]:
+    if plan.feeder.nodes is not None:
+        faults += [f.under("feeder") for f in name_faults("nodes", plan.feeder.nodes, nodes, "energised node")]
+        if not plan.feeder.nodes:
+            faults.append(Fault(("feeder", "nodes"), "is empty"))
+        return tuple(nodes[at] for at in select(nodes, plan.feeder.nodes))
+    if plan.feeder.model == "ieee123-balanced":
+        # Its three phases are alike, and the paper measures each bus once, the source excepted.
+        return tuple(node for node in nodes if node.endswith(".1") and bus_of(node) != "150")
+    return nodes
+
+
+def _profiles(plan: Plan) -> dict[Key, Profile]:
+    listed: dict[Key, Profile | None] = {("feeder", "load_profile"): plan.feeder.load_profile}
+    listed |= {("der", at, "profile"): der.profile for at, der in enumerate(plan.der)}
+    return {key: profile for key, profile in listed.items() if profile}
+
+
+def _load_profiles(plan: Plan, faults: list[Fault]) -> dict[Profile, Series]:
+    series: dict[Profile, Series] = {}
+    for key, profile in _profiles(plan).items():
+        try:
+            if profile not in series:
+                series[profile] = load_series(profile, plan.duration_s - plan.period_s)
+        except InputError as error:
+            faults += [Fault(key, problem) for problem in error.problems]
+    return series
+
+
+def _timeline(plan: Plan, scope: Scope, feeder: FeederFacts, series: dict[Profile, Series]) -> Timeline:
+    drives: dict[str, list[Drive]] = {}
+    for at, event in sorted(enumerate(plan.event), key=lambda numbered: numbered[1].at_s):
+        for name, values in event.drives(scope, generator(plan.seed, Stream.EVENTS, at)).items():
+            drives.setdefault(name, []).append(Drive(scope.window(event.at_s, event.until_s), values))
+
+    rest = {SOURCE: feeder.source_pu} | {signal(CLOSED, name): float(on) for name, on in feeder.switches.items()}
+    inputs = {name: Input(rest.get(name, 1.0), each) for name, each in drives.items()}
+    if profile := plan.feeder.load_profile:
+        inputs[LOAD_SCALE] = Input(1.0, drives.get(LOAD_SCALE, ()), series[profile])
+    ratings = []
+    for name, der in zip(scope.ders, plan.der, strict=True):
+        p_kw = Input(der.p_kw, profile=series[der.profile] if der.profile else None)
+        ratings.append(Rating(der.lower_kvar, der.q_max_kvar, der.kva or math.inf, p_kw))
+        if der.profile:
+            inputs[signal(ACTIVE_POWER, name)] = p_kw
+    return Timeline(inputs, ratings, scope.period_s, scope.ticks)
+
+
+def _setup(plan: Plan, scope: Scope, feeder: FeederFacts) -> Setup:
+    position = {node: at for at, node in enumerate(scope.nodes)}
+    return Setup(
+        v_target_pu=np.full(len(scope.nodes), plan.controller.v_target_pu),
+        q_min_kvar=np.array([der.lower_kvar for der in plan.der]),
+        q_max_kvar=np.array([der.q_max_kvar for der in plan.der]),
+        period_s=plan.period_s,
+        seed=seed_for(plan.seed, Stream.CONTROLLER),
+        kva=np.array([der.kva or math.nan for der in plan.der]),
+        der_nodes=tuple(tuple(position[n] for n in nodes if n in position) for nodes in feeder.der_nodes),
+        nodes=scope.nodes,
+        ders=scope.ders,
+    )

@@ -1,0 +1,99 @@
+"""The keys of a plan."""
+
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hil.checks import CHECKS, Check
+from hil.files.schema import Name, Names, NotNegative, Positive, Table, one_of
+from hil.plan.controllers import CONTROLLERS, ControllerTable, OwnController
+from hil.plan.events import EVENTS, Event
+from hil.plan.profiles import Profile
+
+if TYPE_CHECKING:
+    AnyCheck = Check
+    AnyEvent = Event
+    AnyController = ControllerTable
+else:
+    AnyCheck, AnyEvent, AnyController = (
+        one_of(CHECKS),
+        one_of(EVENTS),
+        one_of(CONTROLLERS, other=OwnController),
+    )
+
+MAX_TICKS = 10_000_000
+MAX_DERS = 1000
+
+
+class Feeder(Table):
+    model: Name
+    """A bundled feeder's name, or a .dss file."""
+    controls: Literal["off", "frozen", "timed"] = "off"
+    """Taps and capacitors: as the file leaves them, settled and then held, or moving with their delays."""
+    load_noise: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """Standard deviation on each load's P and Q, as a fraction, drawn anew each tick."""
+    meter_noise_pu: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """Standard deviation on each voltage reading."""
+    load_profile: Profile | None = None
+    """Multiplies every load."""
+    nodes: Names | None = None
+    """Nodes, buses or patterns to measure; by default every energised phase node."""
+
+
+class Der(Table):
+    bus: Name
+    """A bus, or some phases of it, as in "49.1"."""
+    name: Name | None = None
+    """By default the bus."""
+    q_max_kvar: NotNegative
+    q_min_kvar: Annotated[float, Field(le=0)] | None = None
+    """By default the negative of `q_max_kvar`."""
+    p_kw: float = 0.0
+    """Active power; positive is injection."""
+    kva: Positive | None = None
+    """With this, the reactive limits shrink as active power grows."""
+    profile: Profile | None = None
+    """Multiplies `p_kw`."""
+    response_s: NotNegative = 0.0
+    """Time to 90 % of a step."""
+
+    @model_validator(mode="after")
+    def _powers_agree(self) -> Self:
+        if self.profile and not self.p_kw:
+            raise ValueError("has a profile, which multiplies p_kw, but no p_kw")
+        if self.kva is not None and not self.profile and abs(self.p_kw) > self.kva:
+            raise ValueError(f"p_kw = {self.p_kw:g} is more than kva = {self.kva:g}")
+        return self
+
+    @property
+    def lower_kvar(self) -> float:
+        return -self.q_max_kvar if self.q_min_kvar is None else self.q_min_kvar
+
+
+class Plan(Table):
+    """What to test: feeder, DERs, controller, what happens when, and what must hold."""
+
+    format: Literal[1] = 1
+    name: str = ""
+    """By default the file's name."""
+    description: str = ""
+    """A sentence on what the plan proves."""
+    duration_s: Positive
+    period_s: Annotated[float, Field(ge=0.001, le=3600)] = 0.1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    feeder: Feeder
+    der: Annotated[list[Der], Field(max_length=MAX_DERS)] = []
+    controller: AnyController = Field(default_factory=dict, validate_default=True)
+    event: list[AnyEvent] = []
+    check: list[AnyCheck] = []
+
+    def der_names(self) -> tuple[str, ...]:
+        """A DER goes by its bus unless named; a second on the same bus is `49#2`."""
+        names = []
+        on_bus: dict[str, int] = {}
+        for der in self.der:
+            bus = der.bus.lower()
+            if not der.name:
+                on_bus[bus] = on_bus.get(bus, 0) + 1
+            names.append(der.name or (bus if on_bus[bus] == 1 else f"{bus}#{on_bus[bus]}"))
+        return tuple(names)

@@ -1,0 +1,95 @@
+"""The plant's inputs and the DERs' limits as functions of the tick, so that a skipped tick shifts nothing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.plan.profiles import Series
+from hil.signals import Floats
+
+_BLOCK_TICKS = 64
+
+
+@dataclass(frozen=True)
+class Drive:
+    """Sets an input during a window of ticks: to one value, or to one for each tick of the window."""
+
+    window: range
+    values: float | Floats
+
+
+@dataclass(frozen=True)
+class Input:
+    """An input at rest, then overridden by each drive in turn, then multiplied by its profile."""
+
+    rest: float
+    drives: Sequence[Drive] = ()
+    profile: Series | None = None
+
+    def at(self, ticks: range, period_s: float) -> Floats:
+        values = np.full(len(ticks), self.rest)
+        for drive in self.drives:
+            start, stop = max(ticks.start, drive.window.start), min(ticks.stop, drive.window.stop)
+            if start < stop:
+                every = np.broadcast_to(drive.values, len(drive.window))
+                offset = drive.window.start
+                values[start - ticks.start : stop - ticks.start] = every[start - offset : stop - offset]
+        return values * self.profile.at(np.array(ticks) * period_s) if self.profile else values
+
+
+@dataclass(frozen=True)
+class Rating:
+    """What bounds a DER's reactive power. `kva` may be infinite."""
+
+    q_min_kvar: float
+    q_max_kvar: float
+    kva: float
+    p_kw: Input
+
+
+class Moment(NamedTuple):
+    """What the plan holds in force at one tick. The arrays are read-only."""
+
+    inputs: Floats
+    q_min_kvar: Floats
+    q_max_kvar: Floats
+
+
+class Timeline:
+    """`names` lists the inputs that change, in the order of `Moment.inputs`."""
+
+    def __init__(self, inputs: Mapping[str, Input], ratings: Sequence[Rating], period_s: float, ticks: int) -> None:
+        self.names = tuple(inputs)
+        self._inputs = tuple(inputs.values())
+        self._ratings = ratings
+        self._period_s = period_s
+        self._last_tick = ticks - 1
+        self._first_in_block = 0
+        self._block = self._work_out(0)
+
+    def at(self, tick: int) -> Moment:
+        """Ticks past the end of the run hold its last values."""
+        tick = min(tick, self._last_tick)
+        if not 0 <= tick - self._first_in_block < _BLOCK_TICKS:
+            self._first_in_block, self._block = tick, self._work_out(tick)
+        return self._block[tick - self._first_in_block]
+
+    def _work_out(self, first_tick: int) -> list[Moment]:
+        ticks = range(first_tick, first_tick + _BLOCK_TICKS)
+
+        def table(inputs: Sequence[Input]) -> Floats:
+            columns = [each.at(ticks, self._period_s) for each in inputs]
+            return np.array(columns).reshape(len(inputs), len(ticks)).T.copy()
+
+        kva = np.array([rating.kva for rating in self._ratings])
+        spare_kvar = np.sqrt(np.maximum(kva**2 - table([rating.p_kw for rating in self._ratings]) ** 2, 0.0))
+        tables = (
+            table(self._inputs),
+            np.maximum([rating.q_min_kvar for rating in self._ratings], -spare_kvar),
+            np.minimum([rating.q_max_kvar for rating in self._ratings], spare_kvar),
+        )
+        for each in tables:
+            each.flags.writeable = False
+        return [Moment(*rows) for rows in zip(*tables, strict=True)]

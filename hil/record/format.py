@@ -1,0 +1,100 @@
+"""What a record holds: a header in the schema's metadata, a row a tick, and an ending on a last, empty batch."""
+
+from enum import IntEnum
+from typing import Any, Literal, NamedTuple
+
+import pyarrow as pa
+from pydantic import BaseModel, ConfigDict
+
+from hil.signals import Floats
+
+FORMAT = 1
+RECORD_FILE = "record.arrow"
+HEADER_KEY = b"hil.header"
+ENDING_KEY = b"hil.ending"
+
+
+class Cause(IntEnum):
+    """Who spoiled a tick, by making it miss its deadline or leaving it without a fresh reading."""
+
+    NONE = 0
+    HOST = 1
+    LINK = 2
+    PLANT = 3
+    CONTROLLER = 4
+
+
+class Header(BaseModel):
+    """What is known before tick 0."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format: int = FORMAT
+    plan: dict[str, Any]
+    mode: Literal["real-time", "fast"]
+    plant: str
+    period_s: float
+    ticks: int
+    nodes: tuple[str, ...]
+    ders: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    devices: tuple[str, ...] = ()
+    health: tuple[str, ...] = ()
+    v_target_pu: tuple[float, ...]
+    provenance: dict[str, Any] = {}
+
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """Return the names within each column that holds a vector."""
+        by_der = ("q_kvar", "q_delivered_kvar", "q_asked_kvar", "q_min_kvar", "q_max_kvar")
+        return {
+            "v_pu": self.nodes,
+            **dict.fromkeys(by_der, self.ders),
+            "inputs": self.inputs,
+            "positions": self.devices,
+            "health": self.health,
+        }
+
+
+class Ending(BaseModel):
+    """How a run ended. A record without one was cut off."""
+
+    model_config = ConfigDict(frozen=True)
+
+    how: Literal["completed", "controller", "error", "aborted", "cut-off"]
+    reason: str = ""
+    signal: int = 0
+    safe_state: Literal["confirmed", "unconfirmed"] = "unconfirmed"
+    flags: tuple[str, ...] = ()
+    counters: dict[str, int] = {}
+
+
+class Row(NamedTuple):
+    """One tick. The scalars come first, then the vectors in the order of `Header.labels`."""
+
+    tick: int
+    late_us: float
+    link_us: float
+    compute_us: float
+    age_us: float
+    plant_t_s: float
+    cause: int
+    v_pu: Floats
+    q_kvar: Floats
+    q_delivered_kvar: Floats
+    q_asked_kvar: Floats
+    q_min_kvar: Floats
+    q_max_kvar: Floats
+    inputs: Floats
+    positions: Floats
+    health: Floats
+
+
+def schema_for(header: Header) -> pa.Schema:
+    labels = header.labels()
+    scalars = [
+        (name, pa.int64() if kind is int else pa.float64())
+        for name, kind in Row.__annotations__.items()
+        if name not in labels
+    ]
+    vectors = [(name, pa.list_(pa.float64(), len(names))) for name, names in labels.items() if names]
+    return pa.schema(scalars + vectors, metadata={HEADER_KEY: header.model_dump_json()})

@@ -1,0 +1,105 @@
+"""Read a record in chunks, so that memory does not grow with the length of the run."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from hil.errors import InputError
+from hil.record.format import ENDING_KEY, FORMAT, HEADER_KEY, RECORD_FILE, Ending, Header
+
+Chunk = dict[str, NDArray[Any]]
+
+_CHUNK_BYTES = 2**19
+_CUT_OFF = Ending(how="cut-off", reason="the record has no ending: the harness was killed, or is still running")
+
+
+@dataclass(frozen=True)
+class Record:
+    """A saved run. Vector columns have shape (rows, names); `t_s` is a column too."""
+
+    path: Path
+    header: Header
+    ending: Ending
+    rows: int
+
+    def chunks(self, *columns: str) -> Iterator[Chunk]:
+        """Yield `tick`, `t_s` and the named columns, for some rows at a time."""
+        stored = {"tick", *columns} - {"t_s"}
+        gathered: list[pa.RecordBatch] = []
+        size_bytes = 0
+        left = self.rows  # A run that is still going may have added rows since it was opened.
+        for batch, _ in _batches(self.path):
+            if left <= 0:
+                break
+            gathered.append(batch)
+            left -= batch.num_rows
+            size_bytes += batch.get_total_buffer_size()
+            if batch.num_rows and (size_bytes >= _CHUNK_BYTES or left <= 0):
+                yield self._chunk(gathered, stored)
+                gathered, size_bytes = [], 0
+
+    def column(self, name: str) -> NDArray[Any]:
+        """Return a whole column at once."""
+        parts = [chunk[name] for chunk in self.chunks(name)]
+        labels = self.header.labels()
+        return np.concatenate(parts) if parts else np.empty((0, len(labels[name])) if name in labels else 0)
+
+    def _chunk(self, batches: list[pa.RecordBatch], columns: set[str]) -> Chunk:
+        labels = self.header.labels()
+        rows = sum(batch.num_rows for batch in batches)
+        chunk: Chunk = {}
+        for name in columns:
+            if labels.get(name) == ():
+                chunk[name] = np.empty((rows, 0))
+                continue
+            numbers = np.concatenate([_numbers(batch[name]) for batch in batches if batch.num_rows])
+            chunk[name] = numbers.reshape(rows, -1) if name in labels else numbers
+        # Rounded, so that tick 3 is at 0.3 s and compares equal to a time typed in a plan.
+        chunk["t_s"] = np.round(chunk["tick"] * self.header.period_s, 9)
+        return chunk
+
+
+def open_record(run: Path) -> Record:
+    """Open the record in a run's folder, or a record file itself, as far as it was written."""
+    path = run / RECORD_FILE if run.is_dir() else run
+    try:
+        with path.open("rb") as file:
+            stored = json.loads(pa.ipc.open_stream(file).schema.metadata[HEADER_KEY])
+        if stored["format"] > FORMAT:
+            raise InputError(f"{path}: has format {stored['format']}; upgrade feeder-hil to read it")
+        header = Header.model_validate(stored)
+        rows, ending = 0, _CUT_OFF
+        for batch, metadata in _batches(path):
+            rows += batch.num_rows
+            if metadata and ENDING_KEY in metadata:
+                ending = Ending.model_validate_json(metadata[ENDING_KEY])
+    except FileNotFoundError as error:
+        raise InputError(f"{run}: is not a run; expected a folder that holds {RECORD_FILE}") from error
+    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+        raise InputError(f"{path}: is not a readable record: {error}") from error
+    return Record(path, header, ending, rows)
+
+
+def _batches(path: Path) -> Iterator[tuple[pa.RecordBatch, Any]]:
+    with path.open("rb") as file:
+        stream = pa.ipc.open_stream(file)
+        while True:
+            try:
+                batch, metadata = stream.read_next_batch_with_custom_metadata()
+                batch.validate()
+            except (StopIteration, OSError, pa.ArrowException):
+                # A kill can cut the last batch short; everything before it is sound.
+                return
+            yield batch, metadata
+
+
+def _numbers(column: pa.Array) -> NDArray[Any]:
+    # `to_numpy` would import pandas where it is installed, which costs more than most reads.
+    flat = column.values if pa.types.is_fixed_size_list(column.type) else column
+    return np.frombuffer(flat.buffers()[1], np.int64 if flat.type == pa.int64() else np.float64, len(flat))

@@ -1,0 +1,1 @@
+"""Verdicts and files that are pure functions of a saved record."""

@@ -1,0 +1,51 @@
+"""`summary.json`: a run's result for scripts."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+from hil.results.verdict import Result
+
+FORMAT = 1
+
+
+def summary(result: Result) -> dict[str, Any]:
+    header, ending = result.record.header, result.record.ending
+    return {
+        "format": FORMAT,
+        "name": result.plan.name,
+        "verdict": str(result.verdict),
+        "reason": result.reason,
+        "exit_code": result.exit_code,
+        "checks": [
+            {"name": check.name, "kind": check.kind, "passed": check.finding.status == "pass"} | asdict(check.finding)
+            for check in result.checks
+        ],
+        "mse_pu2": result.mse_pu2,
+        "timing": asdict(result.timing),
+        "safe_state": ending.safe_state,
+        "flags": ending.flags,
+        "counters": ending.counters,
+        "plant": header.plant,
+        "controller": result.plan.controller.kind,
+        "seed": result.plan.seed,
+        **header.provenance,
+    }
+
+
+def to_json(data: object) -> str:
+    """Strict JSON has no NaN or infinity, so those become null."""
+    return json.dumps(_finite(data), indent=2, allow_nan=False) + "\n"
+
+
+def _finite(data: object) -> object:
+    match data:
+        case float() if not math.isfinite(data):
+            return None
+        case dict():
+            return {key: _finite(value) for key, value in data.items()}
+        case list() | tuple():
+            return [_finite(value) for value in data]
+        case _:
+            return data

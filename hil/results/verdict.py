@@ -1,0 +1,109 @@
+"""From a record to its verdict."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import StrEnum
+
+from hil.checks import Finding
+from hil.checks.voltages import mean_square, voltages
+from hil.plan import Plan
+from hil.record import Record
+from hil.results.timing import Timing, measure_timing
+
+_MAX_SPOILED_SHARE = 0.01
+
+
+class Verdict(StrEnum):
+    PASS = "PASS"
+    FAIL = "FAIL"
+    INVALID = "INVALID"
+    ERROR = "ERROR"
+    ABORTED = "ABORTED"
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    name: str
+    kind: str
+    finding: Finding
+
+    def __str__(self) -> str:
+        found = self.finding
+        if found.value is None:
+            return f"{self.name}: {found.note}"
+        place = f" at {found.where}" if found.where else ""
+        time = f", {found.when_s:g} s" if found.when_s is not None else ""
+        return f"{self.name}: {found.value:.5g} {found.unit}{place}{time}, against a limit of {found.limit:g}"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run, judged."""
+
+    record: Record
+    plan: Plan
+    verdict: Verdict
+    reason: str
+    checks: tuple[CheckResult, ...]
+    mse_pu2: float
+    timing: Timing
+
+    @property
+    def exit_code(self) -> int:
+        if self.verdict is Verdict.ABORTED:
+            return 128 + self.record.ending.signal
+        return {Verdict.PASS: 0, Verdict.FAIL: 1}.get(self.verdict, 3)
+
+
+def judge(record: Record) -> Result:
+    plan = Plan.model_validate(record.header.plan)
+    checks = tuple(
+        CheckResult(name, check.kind, check.measure(record))
+        for name, check in zip(_check_names(plan), plan.check, strict=True)
+    )
+    timing = measure_timing(record)
+    verdict, reason = _decide(record, checks, timing)
+    return Result(record, plan, verdict, reason, checks, mean_square(voltages(record)), timing)
+
+
+def _check_names(plan: Plan) -> list[str]:
+    """Number the checks that share a name, since CI servers tell test cases apart by it."""
+    seen: Counter[str] = Counter()
+    names = []
+    for check in plan.check:
+        name = check.name or check.kind
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return names
+
+
+def _decide(record: Record, checks: tuple[CheckResult, ...], timing: Timing) -> tuple[Verdict, str]:
+    """The first rule that applies decides, so a controller is never blamed for a run that others spoiled."""
+    ending = record.ending
+    early = {
+        "aborted": Verdict.ABORTED,
+        "error": Verdict.ERROR,
+        "cut-off": Verdict.ERROR,
+        "controller": Verdict.FAIL,
+    }
+    if ending.how in early:
+        return early[ending.how], ending.reason
+    if ending.flags:
+        return Verdict.INVALID, "; ".join(ending.flags)
+    overruns = timing.missed_by["controller"]
+    if (spoiled := timing.missed - overruns) > _MAX_SPOILED_SHARE * timing.ticks:
+        causes = ", ".join(f"{n} by the {who}" for who, n in timing.missed_by.items() if n and who != "controller")
+        return Verdict.INVALID, f"{spoiled} of {timing.ticks} ticks were spoiled ({causes})"
+    if overruns:
+        return (
+            Verdict.FAIL,
+            f"the controller overran its period, which cost {overruns} of {timing.ticks} ticks",
+        )
+    for status, verdict in (("fail", Verdict.FAIL), ("no-data", Verdict.INVALID)):
+        if found := [str(check) for check in checks if check.finding.status == status]:
+            return verdict, "; ".join(found)
+    held = sum(check.finding.status == "pass" for check in checks)
+    return (
+        Verdict.PASS,
+        f"every check held ({held})" if held else "the run completed, but nothing was checked",
+    )

@@ -1,0 +1,111 @@
+"""A server in a process of its own, which never outlives the process that started it.
+
+The parent holds the child's standard input open. When the parent ends, however it ends, the child reads the
+end of that file, goes safe and exits. This needs no signal and works alike on Linux and Windows.
+"""
+
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+
+import hil
+from hil.errors import PlantError
+from hil.links.interface import Device
+from hil.links.server import FrameServer
+from hil.links.zeromq import ANY_LOOPBACK_PORT, ZmqChannel
+
+_GRACE_S = 5.0
+
+
+class Child:
+    """Runs `python -m module`, which calls `serve_parent`, and hands it `config` as one line."""
+
+    def __init__(self, module: str, config: str, what: str) -> None:
+        self._what = what
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115 - closed in `close`.
+        search_path = [str(Path(hil.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._errors,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, search_path))},
+            # Ctrl-C must reach the parent alone, which still needs the child in order to go safe.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self._process.stdin
+        assert self._process.stdout
+        self._stdin, self._stdout = self._process.stdin, self._process.stdout
+        with suppress(OSError):  # If the child is dead already, `address` will say why.
+            self._stdin.write(config.encode() + b"\n")
+            self._stdin.flush()
+
+    def address(self, timeout_s: float) -> str:
+        """Wait until the child listens, and return where."""
+        lines: queue.Queue[bytes] = queue.Queue()
+        threading.Thread(target=lambda: lines.put(self._stdout.readline()), daemon=True).start()
+        deadline_s = time.perf_counter() + timeout_s
+        while time.perf_counter() < deadline_s:
+            with suppress(queue.Empty):
+                if line := lines.get(timeout=0.05):
+                    said = json.loads(line)
+                    if "error" in said:
+                        raise PlantError(said["error"])
+                    return str(said["address"])
+            self.check_alive()
+        raise PlantError(f"{self._what} was not ready within {timeout_s:g} s")
+
+    def check_alive(self) -> None:
+        if (code := self._process.poll()) is not None:
+            self._errors.seek(0)
+            last_words = self._errors.read().decode(errors="replace").strip().splitlines()[-1:]
+            how = f"was ended by signal {-code}" if code < 0 else f"exited with code {code}"
+            raise PlantError(": ".join([f"the process of {self._what} {how}", *last_words]))
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._stdin.close()
+        try:
+            self._process.wait(_GRACE_S + 1)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self._stdout.close()
+        self._errors.close()
+
+
+def serve_parent(open_device: Callable[[str], Device]) -> None:
+    """The child's side: build the device from the parent's line, and serve it on loopback until the parent ends."""
+    # Libraries print; only our one line may reach the parent.
+    to_parent = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    config = sys.stdin.buffer.readline().decode()
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    threading.Thread(target=_stop_with_parent, args=(stop,), daemon=True).start()
+    try:
+        device = open_device(config)
+    except PlantError as error:
+        print(json.dumps({"error": str(error)}), file=to_parent, flush=True)
+        return
+    with closing(device), closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as channel:
+        print(json.dumps({"address": channel.address}), file=to_parent, flush=True)
+        FrameServer(channel, device).serve(stop.is_set)
+
+
+def _stop_with_parent(stop: threading.Event) -> None:
+    while os.read(0, 1):
+        pass
+    stop.set()
+    time.sleep(_GRACE_S)
+    os._exit(1)  # The main thread is stuck in a library.

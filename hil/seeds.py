@@ -1,0 +1,20 @@
+"""Separate random streams from one seed, so that two controllers meet the same disturbances."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Stream(IntEnum):
+    """The plant keeps 0 and 1 for its loads and meters."""
+
+    CONTROLLER = 2
+    EVENTS = 3
+
+
+def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
+    return np.random.default_rng([seed, stream, index])
+
+
+def seed_for(seed: int, stream: Stream) -> int:
+    return int(generator(seed, stream).integers(2**63))

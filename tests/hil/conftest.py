@@ -1,0 +1,138 @@
+import csv
+import json
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hil.plan import load_scenario
+from hil.run import run_scenario
+
+# One line and one load, so that voltages have a closed form. See `two_bus_voltage`.
+TWO_BUS = """
+new circuit.two basekv=10 bus1=src pu=1.0 r1=0 x1=1e-7 r0=0 x0=1e-7
+new line.feed bus1=src bus2=end r1=2 x1=4 r0=2 x0=4 c1=0 c0=0 length=1
+new load.town bus1=end kv=10 kw=1000 kvar=500 vminpu=0.5 vmaxpu=1.5
+set voltagebases=[10]
+calcvoltagebases
+"""
+
+PLAN = """
+duration_s = {duration_s}
+{top}
+[feeder]
+model = "two.dss"
+{feeder}
+[[der]]
+bus = "end"
+q_max_kvar = 1500
+{der}
+[controller]
+{controller}
+{rest}
+"""
+
+
+@pytest.fixture
+def two_bus_voltage():
+    """The exact voltage at the end of the line, from the branch-flow equation."""
+
+    def voltage(q_kvar=0.0, scale=1.0, source_pu=1.0, p_kw=0.0):
+        r, x = 0.02, 0.04  # Per unit on 10 kV and 1 MVA.
+        p, q = scale - p_kw / 1e3, 0.5 * scale - q_kvar / 1e3
+        half = source_pu**2 / 2 - r * p - x * q
+        return np.sqrt(half + np.sqrt(half**2 - (r * r + x * x) * (p * p + q * q)))
+
+    return voltage
+
+
+@pytest.fixture
+def write_plan(tmp_path):
+    """Write a plan on the two-bus feeder; each argument is TOML text for that part of it."""
+    (tmp_path / "two.dss").write_text(TWO_BUS)
+
+    def write(rest="", *, controller='kind = "none"', duration_s=2, top="", feeder="", der="", name="plan"):
+        path = tmp_path / f"{name}.toml"
+        text = PLAN.format(duration_s=duration_s, top=top, feeder=feeder, der=der, controller=controller, rest=rest)
+        path.write_text(text, encoding="utf-8")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def run_fast(tmp_path):
+    def run(plan, **changes):
+        scenario = load_scenario(Path(plan), {key.replace("__", "."): value for key, value in changes.items()})
+        return run_scenario(scenario, fast=True, out=tmp_path / "runs")
+
+    return run
+
+
+@pytest.fixture
+def own_controller(tmp_path, request):
+    """Write a controller whose `step` has the given body, and return the plan's line that names it."""
+    module = f"own_{abs(hash(request.node.nodeid))}"
+
+    def write(body):
+        source = "import os, time\nimport numpy as np\n\nclass Own:\n    def __init__(self, setup):\n        pass\n\n"
+        source += "    def step(self, seen):\n" + "".join(f"        {line}\n" for line in body.splitlines())
+        (tmp_path / f"{module}.py").write_text(source)
+        return f'kind = "{module}:Own"'
+
+    return write
+
+
+@dataclass
+class Cli:
+    """The `hil` command, in a process of its own."""
+
+    folder: Path
+    started: list
+
+    def __call__(self, *arguments, timeout=120):
+        process = self.start(*arguments)
+        out, err = process.communicate(timeout=timeout)
+        assert "Traceback" not in err, err
+        return subprocess.CompletedProcess(arguments, process.returncode, out, err)
+
+    def start(self, *arguments, **options):
+        command = [sys.executable, "-m", "hil", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        self.started.append(subprocess.Popen(command, cwd=self.folder, **pipes, **options))
+        return self.started[-1]
+
+    def summary(self, run="out"):
+        return json.loads((self.folder / run / "summary.json").read_text())
+
+    def table(self, run="out"):
+        assert self("export", run, "--csv", "table.csv").returncode == 0
+        with (self.folder / "table.csv").open(encoding="utf-8") as file:
+            names, *rows = csv.reader(file)
+        return dict(zip(names, np.array(rows, dtype=float).reshape(-1, len(names)).T, strict=True))
+
+
+@pytest.fixture
+def hil(tmp_path):
+    cli = Cli(tmp_path, [])
+    yield cli
+    for process in cli.started:
+        process.kill()
+        process.wait()
+        process.stdout.close()
+        process.stderr.close()
+
+
+@pytest.fixture
+def wait_for():
+    def wait(condition, timeout_s=60):
+        deadline_s = time.monotonic() + timeout_s
+        while not condition():
+            assert time.monotonic() < deadline_s, "gave up waiting"
+            time.sleep(0.02)
+
+    return wait

@@ -1,0 +1,57 @@
+import zlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hil.links import frames
+from hil.links.frames import Frame, FrameError, Kind
+from hil.links.interface import Contract, Sample
+
+CONTRACT = Contract(reads=("a", "b"), writes=("c",), initial=(0,), safe=(0,), period_s=0.1, watchdog_s=1)
+words = st.integers(0, 2**32 - 1)
+any_frame = st.builds(Frame, st.sampled_from(Kind), words, words, st.binary(max_size=64))
+
+
+def test_the_bytes_are_those_that_the_manual_shows():
+    packet = frames.encode(Frame(Kind.WRITE, 7, 2, frames.pack_writes(CONTRACT, np.array([1.5]))))
+    assert packet[:-4].hex(" ") == "48 4c 01 04 07 00 00 00 02 00 00 00 00 00 00 00 00 00 00 00 00 00 f8 3f"
+    assert packet[-4:] == zlib.crc32(packet[:-4]).to_bytes(4, "little")
+
+
+@given(any_frame)
+def test_a_frame_survives_the_round_trip(frame):
+    assert frames.decode(frames.encode(frame)) == frame
+
+
+@given(any_frame, st.data())
+def test_a_flipped_bit_or_a_lost_tail_is_always_noticed(frame, data):
+    packet = frames.encode(frame)
+    bit = data.draw(st.integers(0, 8 * len(packet) - 1))
+    flipped = (int.from_bytes(packet) ^ (1 << bit)).to_bytes(len(packet))
+    for damaged in (flipped, packet[: bit // 8]):
+        with pytest.raises(FrameError):
+            frames.decode(damaged)
+
+
+@given(st.binary(max_size=60).filter(lambda payload: len(payload) not in (8, 28)))
+def test_a_payload_of_the_wrong_size_or_form_is_refused(payload):
+    for unpack in (frames.unpack_sample, frames.unpack_writes):
+        with pytest.raises(FrameError):
+            unpack(CONTRACT, payload)
+    with pytest.raises(FrameError):
+        frames.unpack_message(Contract, payload)
+
+
+def test_another_version_is_refused_by_name():
+    body = b"HL\x02" + frames.encode(Frame(Kind.READ, 1, 1))[3:-4]
+    with pytest.raises(FrameError, match="version 2"):
+        frames.decode(body + zlib.crc32(body).to_bytes(4, "little"))
+
+
+def test_samples_keep_their_full_precision():
+    values = np.array([1 / 3, np.nan])
+    sample = frames.unpack_sample(CONTRACT, frames.pack_sample(CONTRACT, Sample(values, 0.1, 2.0)))
+    np.testing.assert_array_equal(sample.values, values)
+    assert (sample.plant_t_s, sample.age_us) == (0.1, 2.0)
