@@ -1,7 +1,7 @@
 """What all checks share: a window of time, and the form of a finding."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -60,6 +60,11 @@ class Check(Table):
     until_s: Positive | None = None
     """End of the window, not included; by default the end of the run."""
 
+    @property
+    def needs_model(self) -> bool:
+        """Whether the check needs a yardstick that only the software plant can give."""
+        return False
+
     def faults(self, scope: Scope) -> Iterator[Fault]:
         """Yield what keeps this check from being served in that run."""
         yield from scope.window_faults("after_s", self.after_s, self.until_s)
@@ -67,7 +72,7 @@ class Check(Table):
     def measure(self, record: Record) -> Finding:
         raise NotImplementedError
 
-    def within(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    def within(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         """Cut chunks down to the window."""
         until_s = math.inf if self.until_s is None else self.until_s
         for chunk in chunks:

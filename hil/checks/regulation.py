@@ -1,19 +1,18 @@
 """Checks on how well the voltages are held."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hil.checks.base import Extreme, Finding, NodeCheck, at_least, at_most, no_data
-from hil.checks.voltages import highest, mean_square, node_names, voltages
+from hil.checks.voltages import highest, node_names, voltages
 from hil.errors import some
 from hil.files.schema import Fault, NotNegative, Positive
 from hil.record import Record
 from hil.scope import Scope
+from hil.signals import Mask
 
 
 class VoltageBand(NodeCheck):
@@ -49,7 +48,7 @@ class VoltageBand(NodeCheck):
         return replace(worst, note=f"{left_out} missing or de-energised readings left out" if left_out else "")
 
 
-def _never_read(record: Record, names: list[str], seen: NDArray[np.bool_]) -> list[str]:
+def _never_read(record: Record, names: list[str], seen: Mask) -> list[str]:
     """Name the nodes that the check did not see because the plant never reported them, not even as dead."""
     if seen.all():
         return []
@@ -58,21 +57,3 @@ def _never_read(record: Record, names: list[str], seen: NDArray[np.bool_]) -> li
         reported |= ~np.isnan(chunk["v_pu"]).all(axis=0)
     silent = {name for name, heard in zip(record.header.nodes, reported, strict=True) if not heard}
     return [name for name in names if name in silent]
-
-
-class Gain(NodeCheck):
-    """The mean square error is this many times smaller than without control."""
-
-    kind: Literal["gain"]
-    min_ratio: Positive
-    against: Literal["start"] = "start"
-    """`start` compares with tick 0, when every setpoint is zero."""
-
-    def measure(self, record: Record) -> Finding:
-        controlled = mean_square(self.within(voltages(record, self.nodes)))
-        first = next(voltages(record, self.nodes), None)
-        if first is None:
-            return no_data()
-        uncontrolled = mean_square([{"error_pu": first["error_pu"][:1]}])
-        ratio = uncontrolled / controlled if controlled else math.inf
-        return at_least(Extreme(ratio), self.min_ratio, "x")

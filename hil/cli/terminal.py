@@ -105,6 +105,7 @@ def show_result(result: Result) -> None:
     missed = "simulated time" if timing.mode == "fast" else f"{timing.missed} of {timing.ticks} ticks missed"
     lines = (
         Text(f"Mean square error {result.mse_pu2:.3g} pu^2; {missed}; safe state {ending.safe_state}"),
+        *([Text(str(result.standing))] if result.standing else []),
         Text.assemble((result.verdict, f"bold {_STYLES.get(result.verdict, 'yellow')}"), f": {result.reason}"),
         Text(f"Saved in {result.record.path.parent}"),
     )

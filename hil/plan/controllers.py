@@ -3,17 +3,20 @@
 import importlib
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, get_type_hints
 
+import numpy as np
 from pydantic import ConfigDict, Field, create_model
 
 import control_core as core
 from control_core import Controller, Observation, Setup
-from hil.files.schema import Fault, Table
-from hil.signals import Floats
+from hil.errors import InputError
+from hil.files.schema import Fault, Name, Names, NotNegative, Table
+from hil.record import LEARNT_FILE, load_learnt
+from hil.signals import Floats, select
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,39 @@ class Aids:
     sensitivities: Callable[[], list[tuple[float, Floats]]]
 
 
+Target = Annotated[float, Field(ge=0.5, le=1.5)]
+
+
+class Aim(Table):
+    """A target or a weight for some nodes. Where two name one node, the later wins."""
+
+    nodes: Names
+    v_target_pu: Target | None = None
+    weight: NotNegative | None = None
+    """Weight of each node's squared error, where the others have 1."""
+
+
 class ControllerTable(Table):
     """The keys that every kind has."""
 
     settings_type: ClassVar[Any] = None
 
     kind: str
-    v_target_pu: Annotated[float, Field(ge=0.5, le=1.5)] = 1.0
+    v_target_pu: Target = 1.0
+    node: list[Aim] = []
+
+    def aims(self, nodes: Sequence[str]) -> tuple[Floats, Floats]:
+        """Return each node's target and weight."""
+        v_target_pu, weights = np.full(len(nodes), self.v_target_pu), np.ones(len(nodes))
+        for aim in self.node:
+            for values, value in ((v_target_pu, aim.v_target_pu), (weights, aim.weight)):
+                if value is not None:
+                    values[select(nodes, aim.nodes)] = value
+        return v_target_pu, weights
+
+    def files(self) -> list[Path]:
+        """Return the files that the controller reads."""
+        return []
 
     def settings(self) -> Any:
         return self.settings_type(**{spec.name: getattr(self, spec.name) for spec in fields(self.settings_type)})
@@ -45,6 +74,8 @@ class ControllerTable(Table):
         """Yield what keeps this controller from being built."""
         if not setup.ders and self.kind != "none":
             yield Fault((), 'has nothing to steer: add a [[der]], or write kind = "none"')
+        if setup.weights is not None and not setup.weights.any():
+            yield Fault(("node",), "gives every node a weight of 0")
         if self.settings_type:
             try:
                 self.settings()
@@ -70,8 +101,31 @@ def _with_keys_of(settings_type: Any) -> Any:
     return table
 
 
+class AdaptiveController(_with_keys_of(core.AdaptiveSettings)):  # type: ignore[misc]
+    kind: Literal["adaptive"] = "adaptive"
+    warm_start: Name | None = None
+    """An earlier run's folder, or its learnt.npz, to start from what that run learnt."""
+
+    def files(self) -> list[Path]:
+        path = Path(self.warm_start or "")
+        return [path / LEARNT_FILE if path.is_dir() else path] if self.warm_start else []
+
+    def faults(self, setup: Setup, aids: Aids) -> Iterator[Fault]:
+        yield from super().faults(setup, aids)
+        try:
+            self._learnt(setup)
+        except InputError as error:
+            yield Fault(("warm_start",), str(error))
+
+    def build(self, setup: Setup, aids: Aids) -> Controller:
+        return core.Adaptive(setup, self.settings(), learnt=self._learnt(setup))
+
+    def _learnt(self, setup: Setup) -> dict[str, Floats] | None:
+        return load_learnt(self.files()[0], setup.nodes, setup.ders) if self.warm_start else None
+
+
 class PaperController(_with_keys_of(core.PaperSettings)):  # type: ignore[misc]
-    kind: Literal["paper"] = "paper"
+    kind: Literal["paper"]
 
     def build(self, setup: Setup, aids: Aids) -> Controller:
         return core.Paper(setup, self.settings())
@@ -144,6 +198,7 @@ class OwnController(ControllerTable):
 
 
 CONTROLLERS: tuple[type[ControllerTable], ...] = (
+    AdaptiveController,
     PaperController,
     ModelBasedController,
     VoltVarController,

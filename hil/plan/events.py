@@ -1,14 +1,17 @@
 """The `[[event]]` tables. To add a kind, give it a class here and list it in `EVENTS`."""
 
+import math
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from hil.files.schema import Fault, NotNegative, Positive, Table
+from hil.errors import suggest
+from hil.files.schema import Fault, Names, NotNegative, Positive, Table
 from hil.scope import Scope
-from hil.signals import LOAD_SCALE, SOURCE, Floats
+from hil.signals import CLOSED, LOAD_SCALE, SOURCE, Floats, signal
 
 
 class Event(Table):
@@ -32,9 +35,23 @@ class LoadEvent(Event):
 
     kind: Literal["load"]
     scale: Annotated[float, Field(ge=0, le=100)]
+    wander: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """Standard deviation of a random drift about `scale`."""
+    wander_s: Positive = 20.0
+    """Correlation time of that drift."""
+    swing: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """Amplitude of a sine about `scale`."""
+    swing_period_s: Positive = 30.0
 
     def drives(self, scope: Scope, rng: np.random.Generator) -> dict[str, float | Floats]:
-        return {LOAD_SCALE: self.scale}
+        if not (self.wander or self.swing):
+            return {LOAD_SCALE: self.scale}
+        count = len(scope.window(self.at_s, self.until_s))
+        kept = math.exp(-scope.period_s / self.wander_s)
+        kicks = rng.normal(0, self.wander * math.sqrt(1 - kept**2), count)
+        drift = np.fromiter(accumulate(kicks, lambda so_far, kick: kept * so_far + kick), float, count)
+        sine = np.sin(2 * np.pi * np.arange(count) * scope.period_s / self.swing_period_s)
+        return {LOAD_SCALE: np.maximum(self.scale + drift + self.swing * sine, 0.0)}
 
 
 class SourceEvent(Event):
@@ -47,4 +64,31 @@ class SourceEvent(Event):
         return {SOURCE: self.v_pu}
 
 
-EVENTS: tuple[type[Event], ...] = (LoadEvent, SourceEvent)
+class SwitchEvent(Event):
+    """Opens and closes lines, all in the same tick."""
+
+    kind: Literal["switch"]
+    open: Names = []
+    close: Names = []
+
+    def faults(self, scope: Scope) -> Iterator[Fault]:
+        yield from super().faults(scope)
+        if not (self.open or self.close):
+            yield Fault((), 'operates nothing: add open = "NAME" or close = "NAME"')
+        for key, names in (("open", self.open), ("close", self.close)):
+            for name in names:
+                if _line(name) not in scope.switches:
+                    yield Fault((key,), f"the feeder has no line {name!r}{suggest(name, scope.switches)}")
+        for name in {*map(_line, self.open)} & {*map(_line, self.close)}:
+            yield Fault(("close",), f"{name!r} is in open too")
+
+    def drives(self, scope: Scope, rng: np.random.Generator) -> dict[str, float | Floats]:
+        states = dict.fromkeys(self.open, 0.0) | dict.fromkeys(self.close, 1.0)
+        return {signal(CLOSED, _line(name)): state for name, state in states.items()}
+
+
+def _line(name: str) -> str:
+    return name.lower().removeprefix("line.")
+
+
+EVENTS: tuple[type[Event], ...] = (LoadEvent, SourceEvent, SwitchEvent)

@@ -1,5 +1,6 @@
 """The software plant that a plan describes, and how the plan's inputs reach it."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.resources import files
@@ -9,7 +10,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 import fallback_plant
-from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, signal
+from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, Floats, signal
 
 BUNDLED = Path(str(files("test_plans")))
 
@@ -59,3 +60,25 @@ def input_setters(plant: fallback_plant.Plant, ders: Sequence[str]) -> dict[str,
         **{signal(ONLINE, name): partial(set_online, at) for at, name in enumerate(ders)},
         **{signal(CLOSED, name): partial(set_closed, name) for name in plant.switches},
     }
+
+
+class InputWriter:
+    """Sets the named inputs of a plant. It writes only what has changed, since a switch costs a cold solve."""
+
+    def __init__(self, plant: fallback_plant.Plant, ders: Sequence[str], names: Sequence[str]) -> None:
+        setters = input_setters(plant, ders)
+        self._plant = plant
+        self._setters = [setters[name] for name in names]
+        self._written = [math.nan] * len(names)
+
+    def begin(self, values: Floats) -> None:
+        """Set tick 0's inputs. A run that starts at half load starts with the taps of half load."""
+        if self._setters:
+            self.write(values)
+            self._plant.settle()
+
+    def write(self, values: Floats) -> None:
+        for at, value in enumerate(map(float, values)):
+            if value != self._written[at]:
+                self._setters[at](value)
+                self._written[at] = value

@@ -71,10 +71,12 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     """Make the plan's paths absolute, so that the plan as resolved works from anywhere."""
-    tables = [data.get("feeder"), *(data["der"] if isinstance(data.get("der"), list) else [])]
+    tables = [data.get("feeder"), data.get("controller"), *(data["der"] if isinstance(data.get("der"), list) else [])]
     for table in (table for table in tables if isinstance(table, dict)):
         if isinstance(model := table.get("model"), str) and model not in bundled_feeders():
             table["model"] = str(resolve_path(model, folder))
+        if isinstance(table.get("warm_start"), str):
+            table["warm_start"] = str(resolve_path(table["warm_start"], folder))
         for profile in (table.get("profile"), table.get("load_profile")):
             if isinstance(profile, dict) and isinstance(profile.get("file"), str):
                 profile["file"] = str(resolve_path(profile["file"], folder))

@@ -1,5 +1,6 @@
 """`--set KEY=VALUE`: changes to a plan's keys from outside its file."""
 
+import copy
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -52,7 +53,7 @@ def _assign(target: Any, path: list[str], value: Any) -> None:
         if rest:
             _assign(target.setdefault(step, {}), rest, value)
         else:
-            target[step] = value
+            target[step] = copy.deepcopy(value)  # A later change must not reach into the caller's own tables.
     elif not isinstance(target, list):
         raise LookupError(f"{target!r} is a plain value, with no {step!r} inside")
     elif not step.isdecimal():

@@ -13,7 +13,7 @@ from control_core import Controller, Setup
 from hil.errors import InputError, suggest
 from hil.files.schema import Fault, Key
 from hil.plan.controllers import Aids
-from hil.plan.feeders import PlantSpec, bundled_feeders, input_setters
+from hil.plan.feeders import InputWriter, PlantSpec, bundled_feeders
 from hil.plan.profiles import Profile, Series, load_series
 from hil.plan.schema import MAX_TICKS, Plan
 from hil.plan.timeline import Drive, Input, Rating, Timeline
@@ -60,7 +60,7 @@ class Scenario:
     def files(self) -> list[Path]:
         """Return every file that the run depends on."""
         profiles = [Path(profile.file) for profile in _profiles(self.plan).values()]
-        return list(dict.fromkeys([self.path.resolve(), *self.feeder.files, *profiles]))
+        return list(dict.fromkeys([self.path.resolve(), *self.feeder.files, *profiles, *self.plan.controller.files()]))
 
     def _true_sensitivities(self) -> list[tuple[float, Floats]]:
         """Linearise the feeder with all setpoints at zero: at the start, and after each change of topology."""
@@ -69,13 +69,12 @@ class Scenario:
         windows = [scope.window(event.at_s, event.until_s) for event in self.plan.event]
         found, topology = [], None
         with self.plant.build() as plant:
-            setters = input_setters(plant, scope.ders)
+            writer = InputWriter(plant, scope.ders, names)
             measured = select(plant.nodes, scope.nodes)
             for tick in sorted({0, *(edge for window in windows for edge in (window.start, window.stop))}):
                 inputs = self.timeline.at(tick).inputs
                 if topology != (topology := inputs[switches].tolist()):
-                    for name, value in zip(names, inputs, strict=True):
-                        setters[name](value)
+                    (writer.write if tick else writer.begin)(inputs)
                     at_rest = plant.sensitivities(np.zeros(len(scope.ders)))
                     found.append((round(tick * scope.period_s, 9), at_rest[measured]))
         return found
@@ -101,6 +100,10 @@ def build_scenario(plan: Plan, path: Path) -> Scenario:
     )
     faults += [fault.under("event", at) for at, event in enumerate(plan.event) for fault in event.faults(scope)]
     faults += [fault.under("check", at) for at, check in enumerate(plan.check) for fault in check.faults(scope)]
+    for at, aim in enumerate(plan.controller.node):
+        faults += [
+            f.under("controller", "node", at) for f in name_faults("nodes", aim.nodes, scope.nodes, "measured node")
+        ]
     if faults:
         raise PlanFaultsError(faults)
 
@@ -224,8 +227,11 @@ def _timeline(plan: Plan, scope: Scope, feeder: FeederFacts, series: dict[Profil
 
 def _setup(plan: Plan, scope: Scope, feeder: FeederFacts) -> Setup:
     position = {node: at for at, node in enumerate(scope.nodes)}
+    v_target_pu, weights = plan.controller.aims(scope.nodes)
     return Setup(
-        v_target_pu=np.full(len(scope.nodes), plan.controller.v_target_pu),
+        v_target_pu=v_target_pu,
+        weights=weights,
+        ramp_kvar_per_s=np.array([der.ramp_kvar_per_s or math.inf for der in plan.der]),
         q_min_kvar=np.array([der.lower_kvar for der in plan.der]),
         q_max_kvar=np.array([der.q_max_kvar for der in plan.der]),
         period_s=plan.period_s,

@@ -56,6 +56,8 @@ class Der(Table):
     """Multiplies `p_kw`."""
     response_s: NotNegative = 0.0
     """Time to 90 % of a step."""
+    ramp_kvar_per_s: Positive | None = None
+    """The fastest that the controller may move the setpoint."""
 
     @model_validator(mode="after")
     def _powers_agree(self) -> Self:

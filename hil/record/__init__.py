@@ -1,7 +1,23 @@
-"""The record of a run: an Arrow IPC stream that is appended to while the run goes on."""
+"""What a run saves. The record itself is an Arrow IPC stream that is appended to while the run goes on."""
 
+from hil.record.arrays import LEARNT_FILE, Reference, load_learnt, save_learnt, save_reference
 from hil.record.format import RECORD_FILE, Cause, Ending, Header, Row
 from hil.record.reader import Chunk, Record, open_record
 from hil.record.writer import Recorder
 
-__all__ = ["RECORD_FILE", "Cause", "Chunk", "Ending", "Header", "Record", "Recorder", "Row", "open_record"]
+__all__ = [
+    "LEARNT_FILE",
+    "RECORD_FILE",
+    "Cause",
+    "Chunk",
+    "Ending",
+    "Header",
+    "Record",
+    "Recorder",
+    "Reference",
+    "Row",
+    "load_learnt",
+    "open_record",
+    "save_learnt",
+    "save_reference",
+]

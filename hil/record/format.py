@@ -41,6 +41,7 @@ class Header(BaseModel):
     devices: tuple[str, ...] = ()
     health: tuple[str, ...] = ()
     v_target_pu: tuple[float, ...]
+    weights: tuple[float, ...]
     provenance: dict[str, Any] = {}
 
     def labels(self) -> dict[str, tuple[str, ...]]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from hil.errors import InputError
+from hil.record.arrays import Reference, load_reference
 from hil.record.format import ENDING_KEY, FORMAT, HEADER_KEY, RECORD_FILE, Ending, Header
 
 Chunk = dict[str, NDArray[Any]]
@@ -27,6 +29,11 @@ class Record:
     header: Header
     ending: Ending
     rows: int
+
+    @cached_property
+    def reference(self) -> Reference | None:
+        """Only a run that completed on the software plant has one."""
+        return load_reference(self.path.parent)
 
     def chunks(self, *columns: str) -> Iterator[Chunk]:
         """Yield `tick`, `t_s` and the named columns, for some rows at a time."""
@@ -50,6 +57,10 @@ class Record:
         labels = self.header.labels()
         return np.concatenate(parts) if parts else np.empty((0, len(labels[name])) if name in labels else 0)
 
+    def times_s(self, ticks: NDArray[Any]) -> NDArray[Any]:
+        # Rounded, so that tick 3 is at 0.3 s and compares equal to a time typed in a plan.
+        return np.asarray(np.round(ticks * self.header.period_s, 9))
+
     def _chunk(self, batches: list[pa.RecordBatch], columns: set[str]) -> Chunk:
         labels = self.header.labels()
         rows = sum(batch.num_rows for batch in batches)
@@ -60,8 +71,7 @@ class Record:
                 continue
             numbers = np.concatenate([_numbers(batch[name]) for batch in batches if batch.num_rows])
             chunk[name] = numbers.reshape(rows, -1) if name in labels else numbers
-        # Rounded, so that tick 3 is at 0.3 s and compares equal to a time typed in a plan.
-        chunk["t_s"] = np.round(chunk["tick"] * self.header.period_s, 9)
+        chunk["t_s"] = self.times_s(chunk["tick"])
         return chunk
 
 

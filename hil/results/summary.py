@@ -23,6 +23,7 @@ def summary(result: Result) -> dict[str, Any]:
             for check in result.checks
         ],
         "mse_pu2": result.mse_pu2,
+        "standing": result.standing and asdict(result.standing),
         "timing": asdict(result.timing),
         "safe_state": ending.safe_state,
         "flags": ending.flags,

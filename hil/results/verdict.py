@@ -8,6 +8,7 @@ from hil.checks import Finding
 from hil.checks.voltages import mean_square, voltages
 from hil.plan import Plan
 from hil.record import Record
+from hil.results.standing import Standing, measure_standing
 from hil.results.timing import Timing, measure_timing
 
 _MAX_SPOILED_SHARE = 0.01
@@ -47,6 +48,7 @@ class Result:
     checks: tuple[CheckResult, ...]
     mse_pu2: float
     timing: Timing
+    standing: Standing | None
 
     @property
     def exit_code(self) -> int:
@@ -63,7 +65,9 @@ def judge(record: Record) -> Result:
     )
     timing = measure_timing(record)
     verdict, reason = _decide(record, checks, timing)
-    return Result(record, plan, verdict, reason, checks, mean_square(voltages(record)), timing)
+    return Result(
+        record, plan, verdict, reason, checks, mean_square(voltages(record)), timing, measure_standing(record)
+    )
 
 
 def _check_names(plan: Plan) -> list[str]:

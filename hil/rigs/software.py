@@ -1,8 +1,7 @@
 """The OpenDSS plant as a device that a link can serve."""
 
-import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 import fallback_plant
 from hil.errors import PlantError, some
 from hil.links.interface import Catalog, Contract, Sample
-from hil.plan.feeders import PlantSpec, input_setters
+from hil.plan.feeders import InputWriter, PlantSpec, input_setters
 from hil.signals import DELIVERED, SETPOINT, VOLTAGE, Floats, signals
 
 
@@ -50,11 +49,8 @@ class SoftwareDevice:
             with _as_plant_error():
                 self._plant = self._spec.build()
         self._fresh = False
-        setters = input_setters(self._plant, self._ders)
-        self._setters: dict[int, Callable[[float], None]] = {
-            at: setters[name] for at, name in enumerate(contract.writes) if name in setters
-        }
-        self._applied = dict.fromkeys(self._setters, math.nan)
+        self._inputs_at = np.flatnonzero(writes >= len(self._ders))
+        self._inputs = InputWriter(self._plant, self._ders, [contract.writes[at] for at in self._inputs_at])
         self._setpoints_at = np.flatnonzero(writes < len(self._ders))
         self._ders_set = writes[self._setpoints_at]
         self._q_kvar = np.zeros(len(self._ders))
@@ -83,12 +79,7 @@ class SoftwareDevice:
     def _solve(self, tick: int) -> None:
         self._q_kvar[self._ders_set] = self._written[self._setpoints_at]
         try:
-            for at, setter in self._setters.items():
-                if (value := float(self._written[at])) != self._applied[at]:
-                    setter(value)
-                    self._applied[at] = value
-            if tick == 0 and self._setters:
-                self._plant.settle()  # A run that starts at half load starts with the taps of half load.
+            (self._inputs.write if tick else self._inputs.begin)(self._written[self._inputs_at])
             measured = self._plant.step(self._q_kvar, tick)
         except (fallback_plant.SolveError, ValueError) as error:
             raise PlantError(f"the plant failed at {tick * self._spec.period_s:g} s: {error}") from error

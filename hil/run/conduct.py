@@ -4,11 +4,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
-from control_core import Controller
+from control_core import Adaptive, Controller
 from hil.errors import InputError, PlantError
 from hil.loop import AbortedError, ControllerFaultError, Loop, StopRequests
 from hil.plan import Scenario
-from hil.record import RECORD_FILE, Ending, Header, Recorder, Row, open_record
+from hil.record import RECORD_FILE, Ending, Header, Recorder, Row, open_record, save_learnt, save_reference
+from hil.reference import Sampler, work_out
 from hil.results.verdict import Result, judge
 from hil.rigs.bench import Bench, open_fast, open_real_time
 from hil.run.folder import new_run_folder, write_results
@@ -28,18 +29,30 @@ def run_scenario(
     """
     controller = _build_controller(scenario)
     header = _header(scenario, controller, fast)
+    sampler = Sampler(scenario, controller)
     with StopRequests() as stop:
         folder = new_run_folder(out, scenario.plan)
         recorder = Recorder(folder / RECORD_FILE, header)
 
         def keep(row: Row) -> None:
             recorder.append(row)
+            sampler.watch(row)
             if watcher:
                 watcher(row)
             stop.check()
 
         opening = open_fast(scenario) if fast else open_real_time(scenario, stop.check)
-        recorder.close(_conduct(scenario, controller, opening, keep, stop))
+        ending = _conduct(scenario, controller, opening, keep, stop)
+        try:
+            if ending.how == "completed":
+                with stop.interruptible():
+                    save_reference(folder, work_out(scenario, sampler.snapshots))
+        except AbortedError as error:
+            ending = ending.model_copy(update=_ending_for(error, stop).model_dump(exclude_unset=True))
+        finally:
+            recorder.close(ending)
+        if isinstance(controller, Adaptive):
+            save_learnt(folder, controller.learnt(), header.nodes, header.ders)
         result = judge(open_record(folder))
         write_results(result)
     return result
@@ -97,6 +110,7 @@ def _build_controller(scenario: Scenario) -> Controller:
 
 def _header(scenario: Scenario, controller: Controller, fast: bool) -> Header:
     scope = scenario.scope
+    v_target_pu, weights = scenario.plan.controller.aims(scope.nodes)
     return Header(
         plan=scenario.plan.model_dump(mode="json", exclude_none=True),
         mode="fast" if fast else "real-time",
@@ -108,6 +122,7 @@ def _header(scenario: Scenario, controller: Controller, fast: bool) -> Header:
         inputs=scenario.timeline.names,
         devices=scope.devices,
         health=tuple(getattr(controller, "health_names", ())),
-        v_target_pu=tuple(scenario.setup.v_target_pu),
+        v_target_pu=tuple(v_target_pu),
+        weights=tuple(weights),
         provenance=provenance(scenario.files()),
     )

@@ -15,7 +15,7 @@ def make_record(tmp_path):
 
     def make(v_pu, *, header=None, path=None, **columns):
         known = {"plan": {}, "mode": "real-time", "plant": "software", "period_s": 0.1, "ticks": len(v_pu)}
-        known |= {"nodes": ("a.1", "b.1"), "ders": ("d",), "v_target_pu": (1, 1)}
+        known |= {"nodes": ("a.1", "b.1"), "ders": ("d",), "v_target_pu": (1, 1), "weights": (1, 1)}
         head = Header(**known | (header or {}))
         zeros = {name: np.zeros(len(names)) for name, names in head.labels().items()}
         path = path or tmp_path / f"{next(count)}.arrow"

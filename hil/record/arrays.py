@@ -1,0 +1,85 @@
+"""The two small files of arrays beside a record: what the controller learnt, and the reference figures."""
+
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hil.errors import InputError
+from hil.signals import Floats
+
+FORMAT = 1
+LEARNT_FILE = "learnt.npz"
+REFERENCE_FILE = "reference.npz"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What the software plant would have done otherwise, at some ticks of a run and under those ticks' noise.
+
+    Attributes:
+        tick: In rising order. Every other array has a row for each, NaN where the plant did not solve.
+        v_uncontrolled_pu: With every setpoint at zero from the start.
+        v_optimal_pu: At `q_optimal_kvar`, the best setpoints for the noise-free feeder with the run's own taps.
+        estimate_error: The distance of the controller's sensitivities from the true ones, over the size of the
+            true ones (Frobenius norms); NaN where the estimate was not noted.
+    """
+
+    tick: NDArray[np.int64]
+    v_uncontrolled_pu: Floats
+    v_optimal_pu: Floats
+    q_optimal_kvar: Floats
+    estimate_error: Floats
+
+
+def save_reference(folder: Path, reference: Reference) -> None:
+    _save(folder / REFERENCE_FILE, vars(reference))
+
+
+def load_reference(folder: Path) -> Reference | None:
+    if not (path := folder / REFERENCE_FILE).exists():
+        return None
+    names = [field.name for field in fields(Reference)]
+    arrays = _load(path, names)
+    return Reference(*(arrays[name] for name in names))
+
+
+def save_learnt(folder: Path, learnt: Mapping[str, Floats], nodes: Sequence[str], ders: Sequence[str]) -> None:
+    _save(folder / LEARNT_FILE, {**learnt, "nodes": nodes, "ders": ders})
+
+
+def load_learnt(path: Path, nodes: Sequence[str], ders: Sequence[str]) -> dict[str, Floats]:
+    """Raises `InputError` unless the file was learnt on these very nodes and DERs."""
+    arrays = _load(path, ("nodes", "ders"))
+    for key, what, wanted in (("nodes", "node", nodes), ("ders", "DER", ders)):
+        for saved, name in zip_longest(map(str, arrays.pop(key).ravel()), wanted, fillvalue="none"):
+            if saved != name:
+                raise InputError(f"{path}: was learnt with other {what}s: it has {saved} where this run has {name}")
+    return arrays
+
+
+def _save(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
+    # Under another name first, so that a kill or a full disk leaves no half file.
+    partial = path.with_suffix(".partial")
+    named: dict[str, Any] = {**arrays, "format": FORMAT}
+    with partial.open("wb") as file:
+        np.savez(file, **named)
+    partial.replace(path)
+
+
+def _load(path: Path, needed: Sequence[str]) -> dict[str, NDArray[Any]]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+            arrays = {name: np.asarray(stored[name]) for name in (*stored, *needed)}
+        if (found := int(arrays.pop("format"))) > FORMAT:
+            raise InputError(f"{path}: has format {found}; upgrade feeder-hil to read it")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: is not a file that a run saved: {error}") from error
+    return arrays
