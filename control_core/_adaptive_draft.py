@@ -4,7 +4,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 K = dict(b0=0.0025, share=0.02, dshare=0.005, hold=50, fade=0.93, kappa=3.0, drift=1e-8, lam=0.9995, caution=2.0, theta=0.7, mu=0.1,
-  amin=0.03, cap=0.03, surprise=12, ridge=1e-3, common=0.3, margin=12, mem=0.99, thr=4, fast=0.97, move=0.0, prior=1.0, beta=0.98, peak=0.006, ug=1.25, blind=0.3, slope=0.0, effort=0.005)
+  amin=0.03, cap=0.03, surprise=12, ridge=1e-3, common=0.3, margin=12, mem=0.99, thr=4, fast=0.97, move=0.0, prior=1.0, beta=0.98, peak=0.006, ug=1.25, blind=0.3, slope=0.0, effort=0.002, k2=.1, zz=9, ph=1, pin=.003, big=.2, tail=0.0)
 REM = np.array([0, 0.4, 0.65, 0.8, 0.89, 0.94, 0.965, 0.98])
 ND = 11
 class Draft:
@@ -21,7 +21,7 @@ class Draft:
         s.hist = np.zeros((ND, m)); s.bank = np.zeros((len(REM), ND, m)); s.wt, s.cross, s.power = np.zeros((3, len(REM), ND)); s.h = (0, 0); s.uu = 0.
         s.k = 0; s.t = 0; s.ranging = True; s.level = min(1 / m, 0.01 * s.rating.max()); s.noisepk = 0; s.sign = 1
         s.var = 1e-10; s.varn = 0; s.gvar = 0; s.alpha = 0.5; s.cur = 1.0; s.hold = K["hold"] + 2 * m; s.gap = s.speed = 0.; s.due = 0; s.pace = 1; s.b2 = 0
-        s.reach = np.inf; s.ones = np.zeros(m); s.sw = 0; s.al = 0
+        s.reach = np.inf; s.ones = np.zeros(m); s.sw = 0; s.al = s.tm = s.ut = 0; s.drop = 0
         if learnt is not None:
             for k, sh in (("sensitivities_pu_per_kvar", (n, m)), ("covariance_pu2_per_kvar2", (m, m))):
                 if k not in learnt or np.shape(learnt[k]) != sh or not np.isfinite(learnt[k]).all(): raise ValueError(f"{k} must be finite with shape {sh}")
@@ -34,7 +34,7 @@ class Draft:
         src = np.where(rep & (not s.blind), q, s.u)
         for _ in range(min(el, ND)): s.hist[1:] = s.hist[:-1].copy(); s.hist[0] = src
         d = (1 - REM ** el)[:, None, None] * (s.hist - s.bank); s.bank += d
-        s.wt += d @ (np.maximum(s.ones, 0) + np.sqrt(np.diag(s.P)) if not s.ranging else np.zeros(s.m))
+        s.wt += d @ (np.maximum(s.ones, 0) + np.sqrt(np.diag(s.P)) if not s.ranging else np.ones(s.m))
         x = np.where(rep & s.blind, q, s.bank[s.h]); dx = x - s.x; s.x = x
         if s.k > 1: s.xt += dx
         ok = (v > .5) & (v < 1.5)
@@ -53,16 +53,28 @@ class Draft:
         new = ok & (s.missed > 0); s.vb[new] = v[new]; s.missed[new] = 0
         if not ok.any(): return s.u
         dv = np.where(ok, v - s.vb, 0); pk = np.abs(dv).max(); err = s.w @ np.where(ok, s.vt - v, 0)
+        ch = np.where(ok & ~new, v - s.last, 0); s.last = np.where(ok, v, s.last); cp = np.abs(ch).max(); worst = np.abs(np.where(ok, s.vt - v, 0)).max()
         s.al += 1
-        if s.al <= 3:
-            s.noisepk = max(s.noisepk, pk); s.sign = 1 if err >= 0 else -1; s.var = max(s.var, s.w @ dv**2)
-        else:
+        if s.al == 1: s.sign = 1 if err >= 0 else -1; s.w0 = worst
+        noise = s.noisepk
+        if cp > 0: s.varn += 1; s.noisepk += (cp - s.noisepk) / s.varn; s.var += (s.w @ ch**2 / 2 - s.var) / s.varn
+        ut = s.ut = s.ut * .5 + s.w @ ch; wg = 1
+        s.cross += ut * s.wt; s.power += s.wt**2; s.wt *= .5
+        side = np.where((hi if s.sign > 0 else -lo) > 0, s.sign, -s.sign)
+        if s.tm:
+            s.tm += 1
+            if s.tm < 32: return side * s.level * (8 <= s.tm < 12 or s.tm >= 20)
+            fit = s.cross**2 / (s.power + 1e-300); s.h = np.unravel_index(fit.argmax(), fit.shape); s.x = s.bank[s.h].copy(); s.xt = s.x.copy()
+        if s.al > 2:
             room = np.maximum(hi, -lo).max()
             if room <= 0: return s.u
-            if pk > min(max(0.003, 2 * s.noisepk), 0.015) or s.level > 4 * room or (s.level > s.cap and err * s.sign <= 0):
+            thr = max(0.003, min(4 * noise, 0.02), min(0.2 * s.w0, 0.015) * (worst < s.w0))
+            if s.tm or (pk > thr and (s.varn > 2 or pk > 0.01)) or worst - s.w0 > max(0.003, min(3 * noise, 0.02)) + 0.005 * (s.varn <= 2) or s.level > 4 * room or (s.level > s.cap and err * s.sign <= 0):
+                if s.blind and not s.tm: s.tm = 1; return side * 0.
+                s.cross[:] = 0; s.power[:] = 0; s.wt[:] = 0
                 size = max(np.linalg.norm(s.xt), s.level * 1e-3)
                 s.P = np.eye(s.m) * K["prior"] * (s.w @ dv**2 + s.var) / size**2
-                s.reach = max(np.abs(s.xt).max(), s.level/4); s.ranging = False; s.c = s.x.copy(); s.varn = 2
+                s.reach = max(np.abs(s.xt).max(), s.level/4); s.ranging = False; s.c = s.x.copy(); s.varn = 2; s.var = max(s.var, 1e-10)
                 return s.u
             s.level *= K["ug"] if s.blind else min(max(4 * np.abs(s.xt).max() / s.level, 1.05), 2)
         side = np.where((hi if s.sign > 0 else -lo) > 0, s.sign, -s.sign)
@@ -112,18 +124,18 @@ class Draft:
         be = K["beta"]; s.mom = be * s.mom + k * y; s.mom2 = be * be * s.mom2 + (k * y)**2
         odd = (s.mom**2 / (s.mom2 + 1e-300)).mean() > 1 + K["thr"] * (2 / s.m)**.5
         h = np.diag(s.H); pd = np.diag(s.P)
-        grow = K["drift"] + K["kappa"]**2 * (s.w @ dvb**2) * (1 if jump else 0.1) + 0.01 * first
+        grow = K["drift"] + K["kappa"]**2 * (s.w @ dvb**2) * (1 if jump else K["k2"]) + 0.01 * first
         lam = K["fast"] if odd else K["lam"]
         sc = np.where(pd * s.rating**2 < np.maximum(h * s.rating**2, s.var), lam**-.5, 1)
         if odd: s.cur = max(s.cur, .3)
         s.odd = odd
         # timing
         if live > 0:
-            wg = 1 / max(res, s.var); me = K["mem"]
+            wg = 1 / max(res, s.var, ut * ut / 4); me = K["mem"]
             s.cross = me * s.cross + wg * ut * s.wt; s.power = me * s.power + wg * s.wt**2; s.uu = me * s.uu + wg * ut * ut
             fit = np.maximum(s.cross, 0)**2 / (s.power + 1e-300); best = np.unravel_index(fit.argmax(), fit.shape)
             s.sw = me * s.sw + 1
-            if s.sw > 8 and fit[best] - fit[s.h] > K["margin"] * (1 if s.blind else 3) * (s.uu - fit[best]) / (s.sw - 1) + 1e-9 * s.uu:
+            if s.sw > 8 and (s.blind or fit[s.h] < .8 * fit[best]) and fit[best] - fit[s.h] > K["margin"] * (1 if s.blind else 3) * (s.uu - fit[best]) / (s.sw - 1) + 1e-9 * s.uu:
                 far = 1 - fit[s.h] / fit[best]
                 s.h = best; grow += far; s.cur = max(s.cur, far); s.hold = max(s.hold, far * K["hold"])
                 s.x = s.bank[best].copy() if not s.blind else np.where(s.anchor != s.anchor, s.x, s.bank[best]); s.xt[:] = 0; s.missed[ok] = 11
@@ -134,9 +146,9 @@ class Draft:
     def control(s, lo, hi):
         lo2, hi2 = np.clip(s.floor, lo, hi), np.clip(s.ceil, lo, hi)
         c = np.clip(s.c, lo2, hi2); off = c - (s.x - s.xt)
-        cost = (s.qc + K["effort"] * s.mse) / s.m / s.rating**2 * (s.rating > 1e-9)
+        cost = (s.qc + K["effort"] * s.drop) / s.m / s.rating**2 * (s.rating > 1e-9)
         A = s.H + K["caution"] * s.P
-        g = s.g0 + A @ off + cost * c; s.g = g.copy()
+        pd = np.diag(s.P); g = s.g0 + A @ off + cost * c + (s.w @ s.e) * np.minimum((np.sqrt(s.ones**2 + 2.5 * pd) - s.ones) / 2, 2 * pd**.5); s.g = g.copy()
         A = A + np.diag(cost + K["ridge"] * np.diag(A) + 1e-30)
         d = np.zeros(s.m); l, h = lo2 - c, hi2 - c
         for _ in range(3):
@@ -152,19 +164,20 @@ class Draft:
         th = min(th, 0.01 / np.sqrt(d @ A @ d + 1e-300), (np.minimum(s.move, 2 * s.reach) / (np.abs(d) + 1e-300)).min())
         s.c = c + th * d
         s.pinned = ((d <= l) & (g > 0)) | ((d >= h) & (g < 0)); s.lo2, s.hi2 = lo2, hi2
-        s.reach = min(s.reach * (1 + .1 / s.pace / (3 if s.blind else 1)), 1e9)
+        s.reach = min(s.reach * (1 + .25 / s.pace / (3 if s.blind else 1)), 1e9)
     def probe(s, z, lo, hi):
         if s.hold > 0: s.hold -= 1 / s.pace**.5
-        else: s.cur *= K["fade"] ** (1 / s.pace**.5)
+        else: s.cur *= (K["fade"] if not K["tail"] else 1 - K["tail"] * s.cur**.5) ** (1 / s.pace**.5)
         s.due -= 1
         if s.due <= 0:
             s.due = round(s.pace)
-            drop = max(s.c @ s.H @ s.c - 2 * s.g0 @ s.c, 0)
+            drop = s.drop = max(s.c @ s.H @ s.c - 2 * s.g0 @ s.c, 0)
             b2 = s.cur * K["b0"]**2 + min(K["share"] * (s.mse + s.var), K["dshare"] * drop, K["b0"]**2) + 1e-10
             h, pd = np.diag(s.H), np.diag(s.P)
-            frac = np.minimum(K["cap"] + 0.2 * s.cur**.5 + pd / (h + 1e-300), 1)
+            frac = np.minimum(K["cap"] + K["big"] * s.cur**.5 + K["ph"] * pd / (h + 1e-300), 1)
             z2 = s.g**2 / (s.gvar / s.var * pd + 1e-300)
-            frac = np.where(s.pinned, np.maximum(frac / (1 + (z2 / 9)**2), .003), frac)
+            frac = np.where(s.pinned, np.maximum(frac / (1 + (z2 / K["zz"])**2), .003), frac)
+            frac = frac * np.where(s.pinned, 2, 1)
             amp = np.maximum(np.minimum(np.minimum(frac * s.rating, s.reach), np.minimum(s.cap, np.minimum(s.move * s.due / 2, s.hi2 - s.lo2))), 1e-12)
             A = s.H + s.P + np.diag(b2 / s.m / amp**2)
             L, _ = dpotrf(A, lower=1); p = dtrtrs(L, z[:-1], lower=1, trans=1)[0] * (b2 / s.m)**.5
