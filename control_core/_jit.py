@@ -1,7 +1,7 @@
 """How kernels are compiled. Import this, and any kernel module, only when a controller is built.
 
 Numba's disk cache watches only the file that a kernel is in. So keep a kernel and its routines in one
-file, and delete `__pycache__` after changing an option here.
+file, or key it on the others as `_adaptive.kernel` does. Delete `__pycache__` after changing an option here.
 """
 
 from collections.abc import Callable
@@ -35,6 +35,11 @@ def routine(function: Callable[P, R]) -> Callable[P, R]:
 def vector_routine(function: Callable[P, R]) -> Callable[P, R]:
     """Like `routine`, but sums may be reordered, which SIMD needs. NaN and infinity keep their meaning."""
     return _jit(function, no_cpython_wrapper=True, forceinline=True, fastmath={"reassoc", "contract"})
+
+
+def shared_routine(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `vector_routine`, but not forced inline. For loops with many callers, which would slow the compile."""
+    return _jit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
 
 
 def compile_for(function: Callable[P, R], *example: Any) -> Callable[P, R]:

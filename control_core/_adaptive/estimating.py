@@ -1,0 +1,209 @@
+"""Recursive least squares on swings: v - baseline = S (q - smoothed q) + noise.
+
+One low-pass filter smooths v and q alike, so whatever the loads do slowly drops out of the regression.
+"""
+
+import math
+from typing import NamedTuple
+
+from control_core._adaptive import state as at
+from control_core._adaptive.algebra import clip, dot, quadratic
+from control_core._adaptive.following import FIT_MEMORY, revise_response, score_responses
+from control_core._adaptive.probing import become_curious
+from control_core._adaptive.state import MIN_NOISE_PU2, NEVER, TINY, Scalars, State
+from control_core._jit import routine, vector_routine
+
+DEAD_PU, ABSURD_PU = 0.5, 1.5
+STUCK_PU2 = 1e-5  # A reading is stuck if it repeats exactly while it should have moved by about 0.003 pu.
+PATIENCE_TICKS = 10.0  # For so long, the model stands in for a missing reading.
+NOISE_SAMPLES = 50.0
+SURPRISE = 20.0  # A residual with this many times its expected mean square is an event, not noise.
+MIN_TRACKING, TRACKING_RATE = 0.03, 0.1
+FORGETTING, FAST_FORGETTING = 0.9998, 0.97
+BIAS_MEMORY, BIAS_SIGMAS, BIAS_CURIOSITY = 0.98, 7.0, 0.3
+# Doubt, as a variance relative to the square of a column of S.
+JUMP_DOUBT_PER_PU2, DRIFT_DOUBT_PER_PU2, NEW_NODE_DOUBT = 9.0, 0.3, 0.01
+
+
+class Residuals(NamedTuple):
+    """Weighted sums over the nodes of one tick's residual r."""
+
+    share: float  # Of the weight, that has a residual.
+    mean: float
+    square: float
+    with_last: float  # r'W r of the tick before.
+    with_error: float  # r'W e.
+    new_node: bool
+
+
+@routine
+def usable(v_pu: float) -> bool:
+    return DEAD_PU < v_pu < ABSURD_PU
+
+
+@routine
+def learn(s: State, now: Scalars, ticks: int) -> None:
+    """With x the swing of q:  r = v - baseline - S x,  k = P x / (R + x'Px),  S += r k',  P -= k x'P."""
+    d, m = s.ders, len(s.q_min_kvar)
+    _predict(s)
+    r = _compare(s, now)
+    residual_pu2 = r.square / (r.share + TINY)
+    for j in range(m):
+        d[at.OVERLAP, j] = dot(s.covariance[j], d[at.SWING], m)
+    doubt_pu2 = max(dot(d[at.OVERLAP], d[at.SWING], m), 0.0)
+    jumped = residual_pu2 > SURPRISE * (now.noise_pu2 + doubt_pu2)
+    noise_pu2 = residual_pu2 if jumped else now.noise_pu2
+    weight = 1 / (noise_pu2 + doubt_pu2) if r.share else 0.0
+    for j in range(m):
+        d[at.GAIN, j] = weight * d[at.OVERLAP, j]
+        for i in range(m):
+            s.covariance[j, i] -= weight * (d[at.OVERLAP, j] * d[at.OVERLAP, i])
+    s.health[at.HEALTH.residual_pu] = math.sqrt(residual_pu2)
+    s.health[at.HEALTH.excitation] = math.sqrt(max(quadratic(s.gram, d[at.SWING]), 0.0) / now.noise_pu2)
+
+    kept = 1 - weight * doubt_pu2  # The share of the residual that the update leaves.
+    if r.share:
+        _track_noise(now, r, residual_pu2, doubt_pu2, kept, jumped)
+    tracking = 1.0 if jumped else 1 - (1 - now.tracking) ** ticks
+    moved_pu2 = _move_baseline(s, now, tracking, 0.0 if jumped else kept)
+    _update_estimate(s, r)
+
+    doubt = moved_pu2 * (JUMP_DOUBT_PER_PU2 if jumped else DRIFT_DOUBT_PER_PU2) + NEW_NODE_DOUBT * r.new_node
+    score_weight = 1 / max(residual_pu2, now.noise_pu2, now.mean_swing_pu**2 / 4)
+    score_responses(s, now, score_weight if r.share else 0.0, FIT_MEMORY, tracking)
+    mistimed = revise_response(s, now)
+    if mistimed:
+        become_curious(s, now, mistimed)
+        for i in range(len(s.v_pu)):  # Each baseline starts afresh from its next reading.
+            s.nodes[at.AGE, i] = max(s.nodes[at.AGE, i], PATIENCE_TICKS + 1)
+    biased = _is_biased(s, r.with_error)
+    if biased:
+        now.curiosity = max(now.curiosity, BIAS_CURIOSITY)
+    _forget(s, now, FAST_FORGETTING if biased else FORGETTING, min(doubt + mistimed, 1.0))
+    for j in range(m):
+        d[at.SWING, j] *= 1 - tracking
+
+
+@vector_routine
+def _predict(s: State) -> None:
+    """The first pass over S: the effects of the swing and of the coming probe."""
+    predicted, probed = s.nodes[at.PREDICTED], s.nodes[at.PROBED]
+    for i in range(len(predicted)):
+        predicted[i] = probed[i] = 0.0
+    for j in range(len(s.estimate)):
+        column, swing, probe = s.estimate[j], s.ders[at.SWING, j], s.ders[at.NEXT_PROBE, j]
+        for i in range(len(column)):
+            sensitivity = column[i]
+            predicted[i] += sensitivity * swing
+            probed[i] += sensitivity * probe
+
+
+@vector_routine
+def _compare(s: State, now: Scalars) -> Residuals:
+    """Form r. It is zero at a node that is missing, dead or stuck, so that its row of S stands still."""
+    x, left_out, new_node = s.nodes, 0, False
+    share = mean = square = with_last = with_error = swing = peak = 0.0
+    for i in range(len(s.v_pu)):
+        v, predicted, weight, r = s.v_pu[i], x[at.PREDICTED, i], x[at.WEIGHT, i], 0.0
+        x[at.UNANSWERED, i] = x[at.UNANSWERED, i] + predicted**2 if v == x[at.LAST_V, i] else 0.0
+        x[at.LAST_V, i] = v
+        if usable(v) and x[at.UNANSWERED, i] < STUCK_PU2:
+            if x[at.AGE, i] > PATIENCE_TICKS:
+                new_node |= x[at.AGE, i] == NEVER
+                x[at.BASELINE, i] = v - predicted
+            else:
+                r = v - x[at.BASELINE, i] - predicted
+                share += weight
+            x[at.AGE, i] = 0.0
+            swing += weight * (r + predicted)
+        else:
+            x[at.AGE, i] += 1
+            left_out += 1
+        x[at.RESIDUAL, i], x[at.WEIGHTED_RESIDUAL, i] = r, weight * r
+        mean += weight * r
+        square += weight * r * r
+        with_last += weight * r * x[at.LAST_RESIDUAL, i]
+        with_error += r * x[at.WEIGHTED_ERROR, i]
+        peak = max(peak, abs(x[at.PROBED, i]))
+    now.mean_swing_pu, now.probe_peak_pu = swing, peak
+    s.health[at.HEALTH.nodes_left_out] = left_out
+    return Residuals(share, mean, square, with_last, with_error, new_node)
+
+
+@routine
+def _track_noise(now: Scalars, r: Residuals, residual_pu2: float, doubt_pu2: float, kept: float, jumped: bool) -> None:
+    """Follow R, and tune the baseline's gain until successive residuals are uncorrelated, as a Kalman filter's are."""
+    now.noise_samples = min(now.noise_samples + kept, NOISE_SAMPLES)
+    sample_pu2 = min(residual_pu2 * kept, SURPRISE * now.noise_pu2)
+    now.noise_pu2 = max(now.noise_pu2 + (sample_pu2 - now.noise_pu2) * kept / now.noise_samples, MIN_NOISE_PU2)
+    if jumped:
+        now.tracking = max(now.tracking, 0.5)
+        return
+    correlation = clip(2 * r.with_last / (residual_pu2 + now.noise_pu2 + doubt_pu2), -2.0, 2.0)
+    now.tracking = clip(now.tracking * math.exp(TRACKING_RATE * correlation), MIN_TRACKING, 1.0)
+    now.gradient_noise += (r.with_error**2 * kept - now.gradient_noise) / now.noise_samples
+
+
+@vector_routine
+def _move_baseline(s: State, now: Scalars, tracking: float, kept: float) -> float:
+    """baseline += alpha (v - baseline), and e = baseline - v*. Return the mean square of the move."""
+    x = s.nodes
+    moved = mean = square = 0.0
+    for i in range(len(s.v_pu)):
+        move, weight = tracking * (x[at.RESIDUAL, i] + x[at.PREDICTED, i]), x[at.WEIGHT, i]
+        x[at.BASELINE, i] += move
+        x[at.LAST_RESIDUAL, i] = kept * x[at.RESIDUAL, i]
+        error = x[at.BASELINE, i] - x[at.TARGET, i] if x[at.AGE, i] <= PATIENCE_TICKS else 0.0
+        x[at.WEIGHTED_ERROR, i] = weight * error
+        moved += weight * move * move
+        mean += weight * error
+        square += weight * error * error
+    now.mean_error_pu, now.error_pu2 = mean, square
+    return moved
+
+
+@vector_routine
+def _update_estimate(s: State, r: Residuals) -> None:
+    """The second pass: S += r k', fused with S'We. H follows by H += y k' + k y', y = S'Wr + r'Wr k / 2."""
+    residual, weighted, error = s.nodes[at.RESIDUAL], s.nodes[at.WEIGHTED_RESIDUAL], s.nodes[at.WEIGHTED_ERROR]
+    gain, y = s.ders[at.GAIN], s.ders[at.OVERLAP]
+    for j in range(len(gain) - 1, -1, -1):  # Backwards, to start on what the first pass left in the cache.
+        column, k, overlap, gradient = s.estimate[j], gain[j], 0.0, 0.0
+        for i in range(len(column)):
+            old = column[i]
+            column[i] = new = old + k * residual[i]
+            overlap += old * weighted[i]
+            gradient += new * error[i]
+        y[j], s.ders[at.BASE_GRADIENT, j] = overlap + r.square * k / 2, gradient
+        s.ders[at.MEAN_SENSITIVITY, j] += r.mean * k
+    for j in range(len(gain)):
+        for i in range(len(gain)):
+            s.gram[j, i] += y[j] * gain[i] + gain[j] * y[i]
+
+
+@routine
+def _is_biased(s: State, with_error: float) -> bool:
+    """Whether the updates keep pushing the gradient one way, as after a change of topology. A chi-square test."""
+    d, m, total = s.ders, len(s.q_min_kvar), 0.0
+    for j in range(m):
+        correction = d[at.GAIN, j] * with_error
+        d[at.BIAS, j] = BIAS_MEMORY * d[at.BIAS, j] + correction
+        d[at.BIAS_SPREAD, j] = BIAS_MEMORY**2 * d[at.BIAS_SPREAD, j] + correction**2
+        total += d[at.BIAS, j] ** 2 / (d[at.BIAS_SPREAD, j] + TINY)
+    return total > m + BIAS_SIGMAS * math.sqrt(2 * m)
+
+
+@routine
+def _forget(s: State, now: Scalars, forgetting: float, doubt: float) -> None:
+    """P <- P / forgetting + doubt diag(H), but only for DERs whose doubt is still smaller than their effect."""
+    scale, m = s.ders[at.SCRATCH], len(s.q_min_kvar)
+    for j in range(m):
+        rating2 = s.ders[at.RATING, j] ** 2
+        bounded = s.covariance[j, j] * rating2 < max(s.gram[j, j] * rating2, now.noise_pu2)
+        scale[j] = 1 / math.sqrt(forgetting) if bounded else 1.0
+    s.health[at.HEALTH.covariance] = 0.0
+    for j in range(m):
+        for i in range(m):
+            s.covariance[j, i] *= scale[j] * scale[i]
+        s.covariance[j, j] = max(s.covariance[j, j] + (doubt * s.gram[j, j] if scale[j] > 1 else 0.0), 0.0)
+        s.health[at.HEALTH.covariance] += s.covariance[j, j]

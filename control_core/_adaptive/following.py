@@ -1,0 +1,168 @@
+"""What the DERs do with their setpoints: the power in force, how late it comes, and which do not follow."""
+
+import math
+
+from control_core._adaptive import state as at
+from control_core._adaptive.state import DELAYS, LAGS, REGULATING, TINY, Scalars, State
+from control_core._jit import routine, vector_routine
+
+REPORT_PATIENCE_TICKS = 10  # A shorter gap in a DER's reports is bridged.
+STALL_TICKS = 15  # Longer than any delay.
+STALL_PROGRESS = 0.05
+TOLERANCE_PU, TOLERANCE_SHARE = 5e-4, 0.02
+PACE_MEMORY, MAX_PACE_TICKS = 0.97, 30.0
+FIT_MEMORY, FIT_MIN_SAMPLES = 0.99, 8.0
+FIT_MARGIN = 12.0  # In units of the unexplained variance: about 3.5 standard deviations.
+REPORTED_FIT_RATIO = 0.8  # Reported power should need no delay, so a rival must also be this much better.
+
+
+@vector_routine
+def find_power(s: State, now: Scalars, ticks: int) -> None:
+    """Find q, and add its change to the regressor.
+
+    While every DER reports, the responses filter the reports, which covers meters that lag behind them.
+    Otherwise they filter the setpoints, and stand in for the missing reports.
+    """
+    d, m = s.ders, len(s.q_min_kvar)
+    blind = False
+    for j in range(m):
+        report, fresh = s.q_delivered_kvar[j], d[at.REPORT_AGE, j] == at.NEVER
+        if abs(report) <= 2 * max(d[at.RATING, j], abs(d[at.SETPOINT, j])):
+            d[at.SCRATCH, j], d[at.REPORT_AGE, j] = report, 0.0
+            if fresh and math.isnan(now.t_s):  # Power that flows before the first step is no swing.
+                d[at.POWER, j] = report
+        else:
+            d[at.SCRATCH, j] = d[at.POWER, j] + (d[at.SETPOINT, j] - d[at.POWER, j]) / now.pace_ticks
+            d[at.REPORT_AGE, j] += 1
+        blind |= d[at.REPORT_AGE, j] > REPORT_PATIENCE_TICKS and d[at.RATING, j] > 0
+    if blind != now.blind:
+        now.blind, now.response = blind, 0
+        forget_fits(s, now)
+
+    _advance_responses(s, now, ticks)
+    now.travel *= PACE_MEMORY
+    for j in range(m):
+        direct = blind and d[at.REPORT_AGE, j] <= REPORT_PATIENCE_TICKS
+        power = d[at.SCRATCH, j] if direct else s.responses[now.response, j]
+        change = power - d[at.POWER, j]
+        d[at.POWER, j] = power
+        d[at.SWING, j] += change
+        if now.phase == REGULATING and not held_back(s, j):
+            now.travel += abs(change) / tolerance_kvar(s, j) / ticks
+
+
+@vector_routine
+def _advance_responses(s: State, now: Scalars, ticks: int) -> None:
+    """Step every response, and add the change of mean voltage that each would cause, up to a common factor."""
+    d, m = s.ders, len(s.q_min_kvar)
+    for delay in range(DELAYS - 1, -1, -1):
+        for j in range(m):
+            newest = d[at.SETPOINT if now.blind else at.SCRATCH, j]
+            s.history[delay, j] = s.history[delay - ticks, j] if delay >= ticks else newest
+    effect = d[at.GAIN]
+    for j in range(m):
+        learnt = max(d[at.MEAN_SENSITIVITY, j], 0.0) + math.sqrt(s.covariance[j, j])
+        effect[j] = learnt if now.phase == REGULATING else 1.0
+    for lag in range(len(LAGS)):
+        rate = 1 - LAGS[lag] ** ticks
+        for delay in range(DELAYS):
+            row, total = lag * DELAYS + delay, 0.0
+            for j in range(m):
+                change = rate * (s.history[delay, j] - s.responses[row, j])
+                s.responses[row, j] += change
+                total += effect[j] * change
+            s.fits[at.MODELLED, row] += total
+
+
+@routine
+def held_back(s: State, j: int) -> bool:
+    return bool(s.ders[at.FLOOR, j] > -math.inf or s.ders[at.CEILING, j] < math.inf)
+
+
+@routine
+def tolerance_kvar(s: State, j: int) -> float:
+    """A shortfall too small to matter, both to the voltages and to the DER."""
+    effect_pu = math.sqrt(max(s.gram[j, j] + s.covariance[j, j], TINY))
+    return float(max(min(TOLERANCE_SHARE * s.ders[at.RATING, j], TOLERANCE_PU / effect_pu), TINY))
+
+
+@routine
+def watch_ders(s: State, now: Scalars) -> None:
+    """Put a floor or ceiling where a DER stops following, and lift it once the DER passes it.
+
+    The pace is mean shortfall over mean speed, which is the delay plus the time constant.
+    """
+    d = s.ders
+    now.shortfall *= PACE_MEMORY
+    s.health[at.HEALTH.ders_held_back] = 0
+    for j in range(len(s.q_min_kvar)):
+        power, tolerance = d[at.POWER, j], tolerance_kvar(s, j)
+        gap, progress = d[at.SETPOINT, j] - power, power - d[at.STALL_POWER, j]
+        if power > d[at.CEILING, j] + tolerance:
+            d[at.CEILING, j] = math.inf
+        if power < d[at.FLOOR, j] - tolerance:
+            d[at.FLOOR, j] = -math.inf
+        reported = d[at.REPORT_AGE, j] <= REPORT_PATIENCE_TICKS
+        if reported and abs(gap) > tolerance and -1 < progress / gap < STALL_PROGRESS:
+            d[at.STALL_TICKS, j] += 1
+        else:
+            d[at.STALL_TICKS, j], d[at.STALL_POWER, j] = 0.0, power
+        if d[at.STALL_TICKS, j] > STALL_TICKS:
+            d[at.CEILING if gap > 0 else at.FLOOR, j] = power
+            d[at.FLOOR, j] = min(d[at.FLOOR, j], d[at.CEILING, j])
+        if held_back(s, j):
+            s.health[at.HEALTH.ders_held_back] += 1
+        else:
+            now.shortfall += abs(gap) / tolerance
+    now.pace_ticks = 1 + min(now.shortfall / (now.travel + TINY), MAX_PACE_TICKS)
+
+
+@vector_routine
+def score_responses(s: State, now: Scalars, weight: float, memory: float, tracking: float) -> None:
+    """Regress the swing of the mean voltage on the swing that each response predicts."""
+    swing = now.mean_swing_pu
+    now.swing_energy = memory * now.swing_energy + weight * swing * swing
+    now.swing_samples = memory * now.swing_samples + 1
+    for row in range(len(s.responses)):
+        modelled = s.fits[at.MODELLED, row]
+        s.fits[at.CROSS, row] = memory * s.fits[at.CROSS, row] + weight * modelled * swing
+        s.fits[at.ENERGY, row] = memory * s.fits[at.ENERGY, row] + weight * modelled * modelled
+        s.fits[at.MODELLED, row] = (1 - tracking) * modelled
+
+
+@routine
+def _explained(s: State, row: int) -> float:
+    return float(s.fits[at.CROSS, row] ** 2 / (s.fits[at.ENERGY, row] + TINY))
+
+
+@routine
+def best_response(s: State) -> int:
+    best, most = 0, 0.0
+    for row in range(len(s.responses)):
+        explained = _explained(s, row)
+        if explained > most:
+            best, most = row, explained
+    return best
+
+
+@routine
+def revise_response(s: State, now: Scalars) -> float:
+    """Change to a response that fits significantly better. Return how wrong the old one was, from 0 to 1."""
+    best = best_response(s)
+    ours, most = _explained(s, now.response), _explained(s, best)
+    if now.swing_samples <= FIT_MIN_SAMPLES or s.fits[at.CROSS, best] <= 0:
+        return 0.0
+    unexplained = max(now.swing_energy - most, 1e-9 * most) / (now.swing_samples - 1)
+    if most - ours <= FIT_MARGIN * unexplained:
+        return 0.0
+    if not now.blind and (most - ours <= 3 * FIT_MARGIN * unexplained or ours >= REPORTED_FIT_RATIO * most):
+        return 0.0
+    now.response = best
+    return 1 - ours / most
+
+
+@routine
+def forget_fits(s: State, now: Scalars) -> None:
+    now.swing_energy = now.swing_samples = 0.0
+    for row in range(len(s.responses)):
+        s.fits[at.MODELLED, row] = s.fits[at.CROSS, row] = s.fits[at.ENERGY, row] = 0.0

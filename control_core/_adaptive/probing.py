@@ -1,0 +1,83 @@
+"""The probe: random, sized in volts, and shaped so that each direction of H costs the same."""
+
+import math
+
+from control_core._adaptive import state as at
+from control_core._adaptive.algebra import cholesky, clip, quadratic, solve_upper
+from control_core._adaptive.state import MIN_NOISE_PU2, TINY, Scalars, State
+from control_core._jit import routine
+
+MIN_CURIOUS_PU, MAX_CURIOUS_PU, CURIOUS_SIGMAS = 0.002, 0.004, 2.0  # Root mean square over the nodes.
+PEAK_PU = 0.007  # At the worst node.
+ERROR_SHARE, BENEFIT_SHARE = 0.02, 0.005  # What the probe may cost once curiosity has faded.
+CURIOUS_TICKS, CURIOUS_TICKS_PER_DER, FADING = 50.0, 2.0, 0.93
+# Shares of a DER's rating.
+STEADY_SHARE, CURIOUS_SHARE, PINNED_SHARE = 0.03, 0.2, 0.003
+SURE_SIGMAS = 3.0
+COMMON_SHARE = 0.3
+
+
+@routine
+def become_curious(s: State, now: Scalars, curiosity: float) -> None:
+    now.curiosity = max(now.curiosity, curiosity)
+    ticks = CURIOUS_TICKS + CURIOUS_TICKS_PER_DER * len(s.q_min_kvar)
+    now.curious_ticks = max(now.curious_ticks, curiosity * ticks)
+
+
+@routine
+def probe(s: State, now: Scalars) -> None:
+    """Hold each probe for as long as the DERs take to follow.
+
+    The next is drawn a tick early, so that the estimator's pass over S also finds its effect at the worst node.
+    """
+    rate = 1 / math.sqrt(now.pace_ticks)
+    if now.curious_ticks > 0:
+        now.curious_ticks -= rate
+    else:
+        now.curiosity = max(now.curiosity * FADING**rate, TINY)
+    now.dwell_ticks -= 1
+    if now.dwell_ticks <= 0:
+        now.dwell_ticks = int(now.pace_ticks + 0.5)
+        scale = min(1.0, PEAK_PU / (now.probe_peak_pu + TINY))
+        for j in range(len(s.q_min_kvar)):
+            s.ders[at.PROBE, j] = scale * s.ders[at.NEXT_PROBE, j]
+    if now.dwell_ticks == 1:
+        _draw(s, now)
+
+
+@routine
+def _draw(s: State, now: Scalars) -> None:
+    """p = sqrt(b / m) inverse(L') z, for a budget b, signs z and LL' = H + P + diag(b / m / amplitude^2)."""
+    d, m = s.ders, len(s.q_min_kvar)
+    p, amplitude = d[at.NEXT_PROBE], d[at.AMPLITUDE]
+    curious_pu2 = clip(CURIOUS_SIGMAS**2 * now.noise_pu2, MIN_CURIOUS_PU**2, MAX_CURIOUS_PU**2)
+    steady_pu2 = min(ERROR_SHARE * (now.error_pu2 + now.noise_pu2), BENEFIT_SHARE * now.benefit_pu2, curious_pu2)
+    budget_pu2 = now.curiosity * curious_pu2 + steady_pu2 + MIN_NOISE_PU2
+    for j in range(m):
+        amplitude[j] = _amplitude_kvar(s, now, j)
+        p[j] = math.copysign(math.sqrt(budget_pu2 / m), s.draws[j] - 0.5)
+        for i in range(m):
+            s.factor[j, i] = s.gram[j, i] + s.covariance[j, i]
+    common = 0.0
+    if now.blind:  # Moving all together shows in the mean voltage, by which the response is timed.
+        common = min(1.0, math.sqrt(COMMON_SHARE * budget_pu2 / max(quadratic(s.factor, amplitude), TINY)))
+    for j in range(m):
+        s.factor[j, j] += budget_pu2 / m / (amplitude[j] ** 2 + TINY)
+    cholesky(s.factor)
+    solve_upper(s.factor, p)
+    for j in range(m):
+        wanted = clip(p[j] + math.copysign(common * amplitude[j], s.draws[m] - 0.5), -amplitude[j], amplitude[j])
+        p[j] = clip(wanted, d[at.LOW, j] - d[at.CENTRE, j], d[at.HIGH, j] - d[at.CENTRE, j])
+
+
+@routine
+def _amplitude_kvar(s: State, now: Scalars, j: int) -> float:
+    """More for a DER whose effect is in doubt, and next to none for one that surely belongs on its limit."""
+    d, variance = s.ders, s.covariance[j, j]
+    share = min(STEADY_SHARE + CURIOUS_SHARE * math.sqrt(now.curiosity) + variance / max(s.gram[j, j], TINY), 1.0)
+    if not d[at.FREE, j]:
+        gradient_variance = now.gradient_noise / now.noise_pu2 * variance
+        sureness = d[at.GRADIENT, j] ** 2 / (SURE_SIGMAS**2 * gradient_variance + TINY)
+        share = 2 * max(share / (1 + sureness**2), PINNED_SHARE)  # Twice, as it can go only one way.
+    ramp_kvar, room_kvar = d[at.MAX_MOVE, j] * now.pace_ticks / 2, d[at.HIGH, j] - d[at.LOW, j]
+    return float(min(share * d[at.RATING, j], now.reach_kvar, now.max_probe_kvar, ramp_kvar, room_kvar))

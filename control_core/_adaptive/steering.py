@@ -1,0 +1,83 @@
+"""The step: move the centre toward the setpoints that minimise the expected cost."""
+
+import math
+
+from control_core._adaptive import state as at
+from control_core._adaptive.algebra import clip, dot, minimise_in_box, quadratic
+from control_core._adaptive.following import tolerance_kvar
+from control_core._adaptive.state import TINY, Scalars, State
+from control_core._jit import routine, vector_routine
+
+CAUTION = 8.0
+RIDGE = 1e-3
+THRIFT = 0.002  # Share of the benefit given up so that DERs with the same effect do not work against each other.
+STEP_SHARE, BLIND_STEP_SHARE = 0.6, 0.3
+MAX_STEP_PU = 0.01
+REACH_GROWTH, BLIND_REACH_GROWTH = 0.25, 0.08
+
+
+@routine
+def steer(s: State, now: Scalars) -> None:
+    """With z the centre less the smoothed q, lower  |e + S z|^2_W + CAUTION z'Pz + cost of the centre."""
+    d, m = s.ders, len(s.q_min_kvar)
+    _pose(s, now)
+    down, up = d[at.GAIN], d[at.OVERLAP]
+    for j in range(m):
+        down[j], up[j] = d[at.LOW, j] - d[at.CENTRE, j], d[at.HIGH, j] - d[at.CENTRE, j]
+    minimise_in_box(s, down, up)
+
+    step_pu = math.sqrt(max(quadratic(s.curvature, d[at.STEP]), TINY))
+    share = min(BLIND_STEP_SHARE if now.blind else STEP_SHARE, MAX_STEP_PU / step_pu)
+    for j in range(m):  # One share for all keeps the direction, and so the descent.
+        share = min(share, min(d[at.MAX_MOVE, j], 2 * now.reach_kvar) / (abs(d[at.STEP, j]) + TINY))
+    for j in range(m):
+        step, gradient = d[at.STEP, j], d[at.GRADIENT, j]
+        d[at.CENTRE, j] += share * step
+        d[at.FREE, j] = step > down[j] if gradient > 0 else step < up[j]
+    growth = BLIND_REACH_GROWTH if now.blind else REACH_GROWTH
+    now.reach_kvar = min(now.reach_kvar * (1 + growth / now.pace_ticks), 1 / TINY)
+    now.benefit_pu2 = max(quadratic(s.gram, d[at.CENTRE]) - 2 * dot(d[at.BASE_GRADIENT], d[at.CENTRE], m), 0.0)
+
+
+@vector_routine
+def _pose(s: State, now: Scalars) -> None:
+    """Form the box, and the cost's gradient and curvature at the centre."""
+    d, m = s.ders, len(s.q_min_kvar)
+    offset = d[at.SCRATCH]
+    for j in range(m):
+        d[at.LOW, j] = clip(d[at.FLOOR, j], s.q_min_kvar[j], s.q_max_kvar[j])
+        d[at.HIGH, j] = clip(d[at.CEILING, j], s.q_min_kvar[j], s.q_max_kvar[j])
+        d[at.CENTRE, j] = clip(d[at.CENTRE, j], d[at.LOW, j], d[at.HIGH, j])
+        offset[j] = d[at.CENTRE, j] - (d[at.POWER, j] - d[at.SWING, j])
+    for j in range(m):
+        for i in range(m):
+            s.curvature[j, i] = s.gram[j, i] + CAUTION * s.covariance[j, i]
+        rating = d[at.RATING, j]
+        price = (now.q_cost_pu2 + THRIFT * now.benefit_pu2) / m / rating**2 if rating else 0.0
+        lift = _unseen_lift(d[at.MEAN_SENSITIVITY, j], s.covariance[j, j])
+        at_baseline = d[at.BASE_GRADIENT, j] + lift * now.mean_error_pu
+        d[at.GRADIENT, j] = at_baseline + dot(s.curvature[j], offset, m) + price * d[at.CENTRE, j]
+        s.curvature[j, j] = max((1 + RIDGE) * s.curvature[j, j] + price, TINY)
+
+
+@routine
+def _unseen_lift(mean: float, variance: float) -> float:
+    """Injection raises the mean voltage. This is about what knowing so adds to an estimate that noise still hides."""
+    return min((math.sqrt(mean * mean + 2.5 * variance) - mean) / 2, 2 * math.sqrt(variance))
+
+
+@routine
+def send(s: State) -> bool:
+    """Add the probe, and keep to the ramps and limits. A DER that is held back is asked for a little more."""
+    d = s.ders
+    for j in range(len(s.q_min_kvar)):
+        centre, last, move = d[at.CENTRE, j], d[at.SETPOINT, j], d[at.MAX_MOVE, j]
+        wanted, tolerance = centre + d[at.PROBE, j], tolerance_kvar(s, j)
+        if not math.isfinite(wanted):
+            return False
+        if d[at.GRADIENT, j] < 0 and centre > d[at.CEILING, j] - tolerance:
+            wanted = d[at.CEILING, j] + 2 * tolerance
+        elif d[at.GRADIENT, j] > 0 and centre < d[at.FLOOR, j] + tolerance:
+            wanted = d[at.FLOOR, j] - 2 * tolerance
+        d[at.SETPOINT, j] = clip(clip(wanted, last - move, last + move), s.q_min_kvar[j], s.q_max_kvar[j])
+    return True
