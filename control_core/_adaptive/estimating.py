@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from control_core._adaptive import state as at
-from control_core._adaptive.algebra import clip, dot, quadratic
+from control_core._adaptive.algebra import dot, quadratic
 from control_core._adaptive.following import FIT_MEMORY, revise_response, score_responses
 from control_core._adaptive.probing import become_curious
 from control_core._adaptive.state import MIN_NOISE_PU2, NEVER, TINY, Scalars, State
@@ -63,9 +63,9 @@ def learn(s: State, now: Scalars, ticks: int) -> None:
 
     kept = 1 - weight * doubt_pu2  # The share of the residual that the update leaves.
     if r.share:
-        _track_noise(now, r, residual_pu2, doubt_pu2, kept, jumped)
+        track_noise(now, r, residual_pu2, doubt_pu2, kept, jumped)
     tracking = 1.0 if jumped else 1 - (1 - now.tracking) ** ticks
-    moved_pu2 = _move_baseline(s, now, tracking, 0.0 if jumped else kept)
+    moved_pu2 = _move_baseline(s, now, tracking, kept, jumped)
     _update_estimate(s, r)
 
     doubt = moved_pu2 * (JUMP_DOUBT_PER_PU2 if jumped else DRIFT_DOUBT_PER_PU2) + NEW_NODE_DOUBT * r.new_node
@@ -105,7 +105,7 @@ def _compare(s: State, now: Scalars) -> Residuals:
     share = mean = square = with_last = with_error = swing = peak = 0.0
     for i in range(len(s.v_pu)):
         v, predicted, weight, r = s.v_pu[i], x[at.PREDICTED, i], x[at.WEIGHT, i], 0.0
-        x[at.UNANSWERED, i] = x[at.UNANSWERED, i] + predicted**2 if v == x[at.LAST_V, i] else 0.0
+        x[at.UNANSWERED, i] = x[at.UNANSWERED, i] + (predicted - x[at.CARRIED, i]) ** 2 if v == x[at.LAST_V, i] else 0.0
         x[at.LAST_V, i] = v
         if usable(v) and x[at.UNANSWERED, i] < STUCK_PU2:
             if x[at.AGE, i] > PATIENCE_TICKS:
@@ -131,7 +131,7 @@ def _compare(s: State, now: Scalars) -> Residuals:
 
 
 @routine
-def _track_noise(now: Scalars, r: Residuals, residual_pu2: float, doubt_pu2: float, kept: float, jumped: bool) -> None:
+def track_noise(now: Scalars, r: Residuals, residual_pu2: float, doubt_pu2: float, kept: float, jumped: bool) -> None:
     """Follow R, and tune the baseline's gain until successive residuals are uncorrelated, as a Kalman filter's are."""
     now.noise_samples = min(now.noise_samples + kept, NOISE_SAMPLES)
     sample_pu2 = min(residual_pu2 * kept, SURPRISE * now.noise_pu2)
@@ -139,20 +139,21 @@ def _track_noise(now: Scalars, r: Residuals, residual_pu2: float, doubt_pu2: flo
     if jumped:
         now.tracking = max(now.tracking, 0.5)
         return
-    correlation = clip(2 * r.with_last / (residual_pu2 + now.noise_pu2 + doubt_pu2), -2.0, 2.0)
-    now.tracking = clip(now.tracking * math.exp(TRACKING_RATE * correlation), MIN_TRACKING, 1.0)
+    correlation = min(max(2 * r.with_last / (residual_pu2 + now.noise_pu2 + doubt_pu2), -2.0), 2.0)
+    now.tracking = min(max(now.tracking * math.exp(TRACKING_RATE * correlation), MIN_TRACKING), 1.0)
     now.gradient_noise += (r.with_error**2 * kept - now.gradient_noise) / now.noise_samples
 
 
 @vector_routine
-def _move_baseline(s: State, now: Scalars, tracking: float, kept: float) -> float:
+def _move_baseline(s: State, now: Scalars, tracking: float, kept: float, jumped: bool) -> float:
     """baseline += alpha (v - baseline), and e = baseline - v*. Return the mean square of the move."""
     x = s.nodes
     moved = mean = square = 0.0
     for i in range(len(s.v_pu)):
         move, weight = tracking * (x[at.RESIDUAL, i] + x[at.PREDICTED, i]), x[at.WEIGHT, i]
         x[at.BASELINE, i] += move
-        x[at.LAST_RESIDUAL, i] = kept * x[at.RESIDUAL, i]
+        x[at.LAST_RESIDUAL, i] = 0.0 if jumped else kept * x[at.RESIDUAL, i]
+        x[at.CARRIED, i] = (1 - tracking) * (x[at.PREDICTED, i] + (1 - kept) * x[at.RESIDUAL, i])
         error = x[at.BASELINE, i] - x[at.TARGET, i] if x[at.AGE, i] <= PATIENCE_TICKS else 0.0
         x[at.WEIGHTED_ERROR, i] = weight * error
         moved += weight * move * move

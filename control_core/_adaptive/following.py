@@ -3,6 +3,7 @@
 import math
 
 from control_core._adaptive import state as at
+from control_core._adaptive.algebra import clip
 from control_core._adaptive.state import DELAYS, LAGS, REGULATING, TINY, Scalars, State
 from control_core._jit import routine, vector_routine
 
@@ -11,7 +12,8 @@ STALL_TICKS = 15  # Longer than any delay.
 STALL_PROGRESS = 0.05
 TOLERANCE_PU, TOLERANCE_SHARE = 5e-4, 0.02
 PACE_MEMORY, MAX_PACE_TICKS = 0.97, 30.0
-FIT_MEMORY, FIT_MIN_SAMPLES = 0.99, 8.0
+PLAIN_LAG_FIT, LEAD_SHARE, MAX_LEAD = 0.9, 0.5, 3.0
+FIT_MEMORY, FIT_MIN_SAMPLES = 0.99, 20.0
 FIT_MARGIN = 12.0  # In units of the unexplained variance: about 3.5 standard deviations.
 REPORTED_FIT_RATIO = 0.8  # Reported power should need no delay, so a rival must also be this much better.
 
@@ -37,7 +39,7 @@ def find_power(s: State, now: Scalars, ticks: int) -> None:
         blind |= d[at.REPORT_AGE, j] > REPORT_PATIENCE_TICKS and d[at.RATING, j] > 0
     if blind != now.blind:
         now.blind, now.response = blind, 0
-        forget_fits(s, now)
+        forget_scores(s, now)
 
     _advance_responses(s, now, ticks)
     now.travel *= PACE_MEMORY
@@ -45,10 +47,23 @@ def find_power(s: State, now: Scalars, ticks: int) -> None:
         direct = blind and d[at.REPORT_AGE, j] <= REPORT_PATIENCE_TICKS
         power = d[at.SCRATCH, j] if direct else s.responses[now.response, j]
         change = power - d[at.POWER, j]
+        if ticks == 1:
+            _find_lead(s, j, d[at.SETPOINT, j] - d[at.POWER, j], change)
         d[at.POWER, j] = power
         d[at.SWING, j] += change
         if now.phase == REGULATING and not held_back(s, j):
             now.travel += abs(change) / tolerance_kvar(s, j) / ticks
+
+
+@routine
+def _find_lead(s: State, j: int, gap: float, change: float) -> None:
+    """A plain lag closes the same share of its gap each tick, and may safely be overdriven. A delay does not."""
+    d = s.ders
+    d[at.GAP_ENERGY, j] = gaps = PACE_MEMORY * d[at.GAP_ENERGY, j] + gap * gap + TINY
+    d[at.GAP_CROSS, j] = cross = PACE_MEMORY * d[at.GAP_CROSS, j] + gap * change + TINY
+    d[at.CHANGE_ENERGY, j] = changes = PACE_MEMORY * d[at.CHANGE_ENERGY, j] + change * change + TINY
+    plain = cross > math.sqrt(PLAIN_LAG_FIT * gaps * changes) and not d[at.REPORT_AGE, j] and not held_back(s, j)
+    d[at.LEAD, j] = clip(LEAD_SHARE * (gaps / cross - 1), 0.0, MAX_LEAD) if plain else 0.0
 
 
 @vector_routine
@@ -113,7 +128,7 @@ def watch_ders(s: State, now: Scalars) -> None:
         if held_back(s, j):
             s.health[at.HEALTH.ders_held_back] += 1
         else:
-            now.shortfall += abs(gap) / tolerance
+            now.shortfall += abs(gap) / tolerance / (1 + d[at.LEAD, j])
     now.pace_ticks = 1 + min(now.shortfall / (now.travel + TINY), MAX_PACE_TICKS)
 
 
@@ -131,7 +146,7 @@ def score_responses(s: State, now: Scalars, weight: float, memory: float, tracki
 
 
 @routine
-def _explained(s: State, row: int) -> float:
+def explained(s: State, row: int) -> float:
     return float(s.fits[at.CROSS, row] ** 2 / (s.fits[at.ENERGY, row] + TINY))
 
 
@@ -139,9 +154,9 @@ def _explained(s: State, row: int) -> float:
 def best_response(s: State) -> int:
     best, most = 0, 0.0
     for row in range(len(s.responses)):
-        explained = _explained(s, row)
-        if explained > most:
-            best, most = row, explained
+        fit = explained(s, row)
+        if fit > most:
+            best, most = row, fit
     return best
 
 
@@ -149,7 +164,7 @@ def best_response(s: State) -> int:
 def revise_response(s: State, now: Scalars) -> float:
     """Change to a response that fits significantly better. Return how wrong the old one was, from 0 to 1."""
     best = best_response(s)
-    ours, most = _explained(s, now.response), _explained(s, best)
+    ours, most = explained(s, now.response), explained(s, best)
     if now.swing_samples <= FIT_MIN_SAMPLES or s.fits[at.CROSS, best] <= 0:
         return 0.0
     unexplained = max(now.swing_energy - most, 1e-9 * most) / (now.swing_samples - 1)
@@ -162,7 +177,7 @@ def revise_response(s: State, now: Scalars) -> float:
 
 
 @routine
-def forget_fits(s: State, now: Scalars) -> None:
+def forget_scores(s: State, now: Scalars) -> None:
     now.swing_energy = now.swing_samples = 0.0
     for row in range(len(s.responses)):
-        s.fits[at.MODELLED, row] = s.fits[at.CROSS, row] = s.fits[at.ENERGY, row] = 0.0
+        s.fits[at.CROSS, row] = s.fits[at.ENERGY, row] = 0.0

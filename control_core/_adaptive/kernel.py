@@ -37,7 +37,7 @@ def _build(sources: int) -> Callable[[State, float], bool]:
             if s.health[HEALTH.nodes_left_out] < len(s.v_pu):
                 steer(s, now)
                 probe(s, now)
-        return send(s)
+        return send(s, now)
 
     return advance
 

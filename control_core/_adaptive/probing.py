@@ -8,13 +8,15 @@ from control_core._adaptive.state import MIN_NOISE_PU2, TINY, Scalars, State
 from control_core._jit import routine
 
 MIN_CURIOUS_PU, MAX_CURIOUS_PU, CURIOUS_SIGMAS = 0.002, 0.004, 2.0  # Root mean square over the nodes.
-PEAK_PU = 0.007  # At the worst node.
+PEAK_PU = 0.008  # At the worst node.
 ERROR_SHARE, BENEFIT_SHARE = 0.02, 0.005  # What the probe may cost once curiosity has faded.
 CURIOUS_TICKS, CURIOUS_TICKS_PER_DER, FADING = 50.0, 2.0, 0.93
+OVERTIME, REGRET_SHARE, COLLINEARITY = 4.0, 0.03, 10.0
 # Shares of a DER's rating.
-STEADY_SHARE, CURIOUS_SHARE, PINNED_SHARE = 0.03, 0.2, 0.003
+STEADY_SHARE, STEADY_DOUBT_SHARE, CURIOUS_SHARE, PINNED_SHARE = 0.02, 0.1, 0.2, 0.003
 SURE_SIGMAS = 3.0
 COMMON_SHARE = 0.3
+DOUBT_WEIGHT = 0.1  # The noise in H already counts much of the doubt.
 
 
 @routine
@@ -33,7 +35,10 @@ def probe(s: State, now: Scalars) -> None:
     rate = 1 / math.sqrt(now.pace_ticks)
     if now.curious_ticks > 0:
         now.curious_ticks -= rate
+    elif now.overtime_ticks > 0 and _regret_pu2(s, now) > REGRET_SHARE * now.benefit_pu2:
+        now.overtime_ticks -= rate
     else:
+        now.overtime_ticks = 0.0
         now.curiosity = max(now.curiosity * FADING**rate, TINY)
     now.dwell_ticks -= 1
     if now.dwell_ticks <= 0:
@@ -47,7 +52,7 @@ def probe(s: State, now: Scalars) -> None:
 
 @routine
 def _draw(s: State, now: Scalars) -> None:
-    """p = sqrt(b / m) inverse(L') z, for a budget b, signs z and LL' = H + P + diag(b / m / amplitude^2)."""
+    """p = sqrt(b / m) inverse(L') z, for a budget b, signs z and LL' = H + 0.1 P + diag(b / m / amplitude^2)."""
     d, m = s.ders, len(s.q_min_kvar)
     p, amplitude = d[at.NEXT_PROBE], d[at.AMPLITUDE]
     curious_pu2 = clip(CURIOUS_SIGMAS**2 * now.noise_pu2, MIN_CURIOUS_PU**2, MAX_CURIOUS_PU**2)
@@ -57,7 +62,7 @@ def _draw(s: State, now: Scalars) -> None:
         amplitude[j] = _amplitude_kvar(s, now, j)
         p[j] = math.copysign(math.sqrt(budget_pu2 / m), s.draws[j] - 0.5)
         for i in range(m):
-            s.factor[j, i] = s.gram[j, i] + s.covariance[j, i]
+            s.factor[j, i] = s.gram[j, i] + DOUBT_WEIGHT * s.covariance[j, i]
     common = 0.0
     if now.blind:  # Moving all together shows in the mean voltage, by which the response is timed.
         common = min(1.0, math.sqrt(COMMON_SHARE * budget_pu2 / max(quadratic(s.factor, amplitude), TINY)))
@@ -74,10 +79,32 @@ def _draw(s: State, now: Scalars) -> None:
 def _amplitude_kvar(s: State, now: Scalars, j: int) -> float:
     """More for a DER whose effect is in doubt, and next to none for one that surely belongs on its limit."""
     d, variance = s.ders, s.covariance[j, j]
-    share = min(STEADY_SHARE + CURIOUS_SHARE * math.sqrt(now.curiosity) + variance / max(s.gram[j, j], TINY), 1.0)
+    doubt, curious = min(variance / max(s.gram[j, j], TINY), 1.0), math.sqrt(now.curiosity)
+    share = min(STEADY_SHARE + STEADY_DOUBT_SHARE * doubt + curious * (CURIOUS_SHARE + 3 * doubt), 1.0)
     if not d[at.FREE, j]:
-        gradient_variance = now.gradient_noise / now.noise_pu2 * variance
-        sureness = d[at.GRADIENT, j] ** 2 / (SURE_SIGMAS**2 * gradient_variance + TINY)
-        share = 2 * max(share / (1 + sureness**2), PINNED_SHARE)  # Twice, as it can go only one way.
+        share = 2 * max(share * _unsureness(s, now, j), PINNED_SHARE)  # Twice, as it can go only one way.
     ramp_kvar, room_kvar = d[at.MAX_MOVE, j] * now.pace_ticks / 2, d[at.HIGH, j] - d[at.LOW, j]
     return float(min(share * d[at.RATING, j], now.reach_kvar, now.max_probe_kvar, ramp_kvar, room_kvar))
+
+
+@routine
+def _gradient_variance(s: State, now: Scalars, j: int) -> float:
+    return float(max(now.gradient_noise / now.noise_pu2 * s.covariance[j, j], TINY))
+
+
+@routine
+def _unsureness(s: State, now: Scalars, j: int) -> float:
+    """Falls from 1 to 0 as the gradient that presses a DER on its limit stands out from its own error."""
+    sureness = s.ders[at.GRADIENT, j] ** 2 / (SURE_SIGMAS**2 * _gradient_variance(s, now, j))
+    return 1.0 if s.ders[at.FREE, j] else float(1 / (1 + sureness**2))
+
+
+@routine
+def _regret_pu2(s: State, now: Scalars) -> float:
+    """Roughly what the gradient's errors cost: each times the misplacement that it causes."""
+    total = 0.0
+    for j in range(len(s.q_min_kvar)):
+        error = math.sqrt(_gradient_variance(s, now, j))
+        misplaced_kvar = min(COLLINEARITY * error / max(s.gram[j, j], TINY), s.ders[at.RATING, j])
+        total += error * misplaced_kvar * _unsureness(s, now, j)
+    return total

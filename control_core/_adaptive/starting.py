@@ -9,8 +9,8 @@ import math
 from control_core._adaptive import state as at
 from control_core._adaptive.algebra import clip, dot
 from control_core._adaptive.estimating import usable
-from control_core._adaptive.following import best_response, forget_fits, score_responses
-from control_core._adaptive.probing import become_curious
+from control_core._adaptive.following import best_response, explained, forget_scores, score_responses
+from control_core._adaptive.probing import OVERTIME, become_curious
 from control_core._adaptive.state import MIN_NOISE_PU2, RANGING, REGULATING, TIMING, TINY, Scalars, State
 from control_core._jit import routine
 
@@ -18,10 +18,12 @@ FIRST_KVAR = 1.0  # Shared among the DERs. Harmless even at the end of a low-vol
 FIRST_SHARE = 0.01
 LISTENING_TICKS = 2
 MIN_GROWTH, BLIND_GROWTH, MAX_GROWTH = 1.05, 1.25, 2.0
-MAX_LEAD = 4.0  # The level may be this many times what has been delivered, or can be.
+MAX_AHEAD = 4.0  # The level may be this many times what has been delivered, or can be.
 VISIBLE_PU, PLAIN_PU, MAX_ANSWER_PU = 0.003, 0.008, 0.02
 HELPFUL_SHARE = 0.2  # A move that helps may go on until it has cut this share of the worst deviation.
 JITTERS = 4.0
+LEAK = 0.1  # The baseline follows at this rate, so that a drifting load is not taken for an answer.
+TIMING_FIT = 0.4  # If the best response explains less than this share, the timing is repeated, twice as large.
 TIMING_EDGES = (7, 11, 19, 31)  # Off until the first, on, off, and on until the last.
 
 
@@ -32,7 +34,7 @@ def start(s: State, now: Scalars) -> None:
     room_kvar = delivered_kvar = 0.0
     for j in range(len(s.q_min_kvar)):
         room_kvar = max(room_kvar, s.q_max_kvar[j], -s.q_min_kvar[j])
-        delivered_kvar = max(delivered_kvar, abs(s.ders[at.SWING, j]))
+        delivered_kvar = max(delivered_kvar, abs(s.ders[at.POWER, j]))
     if not readings or not room_kvar:
         return
     now.phase_ticks += 1
@@ -41,17 +43,23 @@ def start(s: State, now: Scalars) -> None:
     if now.phase == TIMING:
         if now.phase_ticks >= TIMING_EDGES[-1]:
             now.response = best_response(s) if now.blind else 0
-            _finish(s, now, answer_pu2)
+            clear = explained(s, now.response) > TIMING_FIT * now.swing_energy
+            if clear or not now.blind or now.level_kvar > min(room_kvar, now.max_probe_kvar):
+                _finish(s, now, answer_pu2)
+            else:
+                now.level_kvar, now.phase_ticks = 2 * now.level_kvar, 0
+                forget_scores(s, now)
     elif now.phase_ticks == 1:
         now.direction, now.first_worst_pu = math.copysign(1.0, error_pu), worst_pu
         now.level_kvar = min(FIRST_KVAR / len(s.q_min_kvar), FIRST_SHARE * room_kvar)
     elif now.phase_ticks > LISTENING_TICKS:
         overshot = now.level_kvar > now.max_probe_kvar and error_pu * now.direction <= 0
-        if not (overshot or now.level_kvar > MAX_LEAD * room_kvar or _answered(now, answer_pu, worst_pu)):
-            growth = clip(MAX_LEAD * delivered_kvar / now.level_kvar, MIN_GROWTH, MAX_GROWTH)
+        if not (overshot or now.level_kvar > MAX_AHEAD * room_kvar or _answered(now, answer_pu, worst_pu)):
+            growth = clip(MAX_AHEAD * delivered_kvar / now.level_kvar, MIN_GROWTH, MAX_GROWTH)
             now.level_kvar *= BLIND_GROWTH if now.blind else growth
         elif now.blind and now.max_probe_kvar > 0:
             now.phase, now.phase_ticks = TIMING, 0
+            forget_scores(s, now)
         else:
             _finish(s, now, answer_pu2)
     if now.phase != REGULATING:
@@ -71,11 +79,14 @@ def _ask(s: State, now: Scalars) -> None:
 
 @routine
 def _listen(s: State, now: Scalars) -> tuple[int, float, float, float, float]:
-    """Measure the noise. Return the number of readings, the largest and the mean square change since the
-    first, and the worst and the mean shortfall of voltage."""
+    """Measure the noise. Return the number of readings, the largest and the mean square change from the
+    baseline, and the worst and the mean shortfall of voltage."""
     x, readings = s.nodes, 0
     answer = answer2 = worst = error = jitter = jitter2 = 0.0
     now.mean_swing_pu /= 2
+    leak = LEAK if now.phase == RANGING else 0.0
+    for j in range(len(s.q_min_kvar)):
+        s.ders[at.SWING, j] *= 1 - leak
     for i in range(len(s.v_pu)):
         v, weight = s.v_pu[i], x[at.WEIGHT, i]
         if usable(v):
@@ -87,6 +98,7 @@ def _listen(s: State, now: Scalars) -> tuple[int, float, float, float, float]:
             worst, error = max(worst, abs(shortfall)), error + weight * shortfall
             now.mean_swing_pu += weight * change
             x[at.LAST_V, i] = v
+            x[at.BASELINE, i] += leak * total
             readings += 1
     if jitter and now.phase == RANGING:  # A frame that merely repeats says nothing of the noise.
         now.noise_samples += 1
@@ -103,14 +115,17 @@ def _answered(now: Scalars, answer_pu: float, worst_pu: float) -> bool:
     widening_pu = worst_pu - now.first_worst_pu
     helpful_pu = HELPFUL_SHARE * now.first_worst_pu if widening_pu < 0 else 0.0
     enough_pu = clip(max(JITTERS * now.jitter_pu, helpful_pu), least_pu, MAX_ANSWER_PU)
-    return bool(answer_pu > enough_pu or widening_pu > clip((JITTERS - 1) * now.jitter_pu, least_pu, MAX_ANSWER_PU))
+    return bool(
+        answer_pu > enough_pu
+        or min(answer_pu, widening_pu) > clip((JITTERS - 1) * now.jitter_pu, least_pu, MAX_ANSWER_PU)
+    )
 
 
 @routine
 def _finish(s: State, now: Scalars, answer_pu2: float) -> None:
     """Set the prior P = |answer|^2 / |move|^2 I. The move itself becomes the estimator's first sample."""
     d, m = s.ders, len(s.q_min_kvar)
-    now.reach_kvar = now.level_kvar / MAX_LEAD
+    now.reach_kvar = now.level_kvar / MAX_AHEAD
     for j in range(m):
         if now.phase == TIMING and d[at.REPORT_AGE, j]:
             d[at.SWING, j] += s.responses[now.response, j] - d[at.POWER, j]
@@ -121,6 +136,9 @@ def _finish(s: State, now: Scalars, answer_pu2: float) -> None:
     move_kvar2 = max(dot(d[at.SWING], d[at.SWING], m), (1e-3 * now.level_kvar) ** 2, TINY)
     for j in range(m):
         s.covariance[j, j] = (answer_pu2 + now.noise_pu2) / move_kvar2 if d[at.RATING, j] else 0.0
-    forget_fits(s, now)
+    forget_scores(s, now)
+    for row in range(len(s.responses)):  # Its unit changes from kvar to pu.
+        s.fits[at.MODELLED, row] = 0.0
     become_curious(s, now, 1.0)
+    now.overtime_ticks = OVERTIME * now.curious_ticks
     now.phase = REGULATING

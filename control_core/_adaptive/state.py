@@ -58,6 +58,7 @@ SCALARS = np.dtype(
         ("benefit_pu2", float),  # Estimate of the drop in error that the setpoints win.
         ("curiosity", float),  # 1 probes at full size, 0 just enough to keep up.
         ("curious_ticks", float),
+        ("overtime_ticks", float),  # For how much longer curiosity may last if the estimate stays poor.
         ("dwell_ticks", np.int64),
         ("probe_peak_pu", float),
     ],
@@ -78,7 +79,7 @@ class Health(NamedTuple):
 HEALTH = Health()
 
 # Rows of `State.nodes`.
-NODE_ROWS = 12
+NODE_ROWS = 13
 (
     TARGET,
     WEIGHT,
@@ -87,6 +88,7 @@ NODE_ROWS = 12
     AGE,  # Ticks since the last usable reading.
     UNANSWERED,  # Sum of the squared movement that S has predicted since the reading last changed.
     LAST_RESIDUAL,
+    CARRIED,  # What S x will be in the next tick if no DER moves.
     PREDICTED,
     PROBED,
     RESIDUAL,
@@ -95,7 +97,7 @@ NODE_ROWS = 12
 ) = range(NODE_ROWS)
 
 # Rows of `State.ders`.
-DER_ROWS = 29
+DER_ROWS = 33
 (
     RATING,
     MAX_MOVE,
@@ -106,6 +108,10 @@ DER_ROWS = 29
     POWER,  # q.
     SWING,  # q less its smoothed value: the regressor.
     REPORT_AGE,
+    GAP_ENERGY,  # Fading sums for the regression of a DER's change of power on its shortfall.
+    GAP_CROSS,
+    CHANGE_ENERGY,
+    LEAD,  # The setpoint overshoots by this times the shortfall, to hurry a slow inverter.
     STALL_TICKS,
     STALL_POWER,
     FLOOR,  # What a DER was seen not to go under or over, or else infinity.

@@ -8,7 +8,7 @@ from control_core._adaptive.following import tolerance_kvar
 from control_core._adaptive.state import TINY, Scalars, State
 from control_core._jit import routine, vector_routine
 
-CAUTION = 8.0
+CAUTION = 12.0
 RIDGE = 1e-3
 THRIFT = 0.002  # Share of the benefit given up so that DERs with the same effect do not work against each other.
 STEP_SHARE, BLIND_STEP_SHARE = 0.6, 0.3
@@ -67,12 +67,14 @@ def _unseen_lift(mean: float, variance: float) -> float:
 
 
 @routine
-def send(s: State) -> bool:
+def send(s: State, now: Scalars) -> bool:
     """Add the probe, and keep to the ramps and limits. A DER that is held back is asked for a little more."""
     d = s.ders
     for j in range(len(s.q_min_kvar)):
         centre, last, move = d[at.CENTRE, j], d[at.SETPOINT, j], d[at.MAX_MOVE, j]
         wanted, tolerance = centre + d[at.PROBE, j], tolerance_kvar(s, j)
+        if now.phase == at.REGULATING:
+            wanted += d[at.LEAD, j] * (wanted - d[at.POWER, j])
         if not math.isfinite(wanted):
             return False
         if d[at.GRADIENT, j] < 0 and centre > d[at.CEILING, j] - tolerance:

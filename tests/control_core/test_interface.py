@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from control_core import (
+    Adaptive,
+    AdaptiveSettings,
     ModelBased,
     ModelBasedSettings,
     NoControl,
@@ -21,6 +23,7 @@ from control_core import (
 )
 
 ACTIVE = {
+    "adaptive": lambda plant: Adaptive(plant.setup),
     "paper": lambda plant: Paper(plant.setup),
     "paper-probing": lambda plant: Paper(plant.setup, PaperSettings(c=0.5, null_tolerance=0.7)),
     "model-based": lambda plant: ModelBased(plant.setup, plant.s_pu_per_kvar),
@@ -119,6 +122,7 @@ def test_setup_refuses_bad_values(keywords, message):
     ("kind", "keywords", "message"),
     [
         (PaperSettings, {"forgetting": 1.5, "a2": 1}, "forgetting must be at most 1.*a2 must be below 1"),
+        (AdaptiveSettings, {"max_probe_kvar": -1}, "max_probe_kvar must be at least 0"),
         (PaperSettings, {"c": np.nan}, "c must be a finite number"),
         (PaperSettings, {"window_ticks": 9.5}, "window_ticks must be a whole number"),
         (ModelBasedSettings, {"schedule": "fast"}, "schedule must be 'constant' or 'diminishing'"),

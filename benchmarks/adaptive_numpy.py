@@ -1,0 +1,266 @@
+"""The adaptive controller in NumPy and SciPy: the rival of `benchmarks.step`, and a check on the kernel.
+
+It shares the kernel's constants and the layout of its state, and gives the same setpoints. The start, which
+lasts a few dozen ticks and is never timed, is the kernel's own.
+"""
+
+import math
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.linalg.blas import dger
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
+
+from control_core import Adaptive
+from control_core._adaptive import algebra, estimating, following, probing, steering
+from control_core._adaptive import state as at
+from control_core._adaptive.state import DELAYS, MIN_NOISE_PU2, TINY, State
+from control_core.interface import Floats
+
+LAGS = np.array(at.LAGS)[:, None, None]
+LENGTHS = algebra.BACKTRACK ** np.arange(algebra.BACKTRACKS)[:, None]
+
+
+def clip(x: Floats, low: Floats | float, high: Floats | float) -> Floats:
+    """Quicker than `np.clip` on short arrays."""
+    return np.minimum(np.maximum(x, low), high)
+
+
+class NumpyAdaptive(Adaptive):
+    """`Adaptive`, with every tick after the start taken in NumPy."""
+
+    def _compile(self) -> Callable[[State, float], bool]:
+        self._kernel, self._now = super()._compile(), SimpleNamespace()
+        s = self._state
+        self._x, self._d = list(s.nodes[:, : len(s.v_pu)]), list(s.ders)
+        self._s = s.estimate[:, : len(s.v_pu)]
+        self._h, self._p = s.gram.diagonal(), s.covariance.diagonal()
+        return self._advance_in_numpy
+
+    def _add_outer(self, gain: Floats, residual: Floats) -> None:
+        self._s += np.outer(gain, residual)
+
+    def _advance_in_numpy(self, s: State, t_s: float) -> bool:
+        if not vars(now := self._now):
+            if s.scalars["phase"][0] != at.REGULATING:
+                return self._kernel(s, t_s)
+            vars(now).update(zip(at.SCALARS.names or (), s.scalars[0].item(), strict=True))
+        if not (np.isfinite(s.q_max_kvar - s.q_min_kvar) & (s.q_min_kvar <= s.q_max_kvar)).all():
+            return False
+        elapsed, now.t_s = (t_s - now.t_s) / now.period_s, t_s
+        ticks = int(elapsed + 0.5) if elapsed > 1 else 1
+        self._follow(s, now, ticks)
+        self._learn(s, now, ticks)
+        if s.health[at.HEALTH.nodes_left_out] < len(s.v_pu):
+            self._steer(s, now)
+            self._probe(s, now)
+        d, tolerance = self._d, self._tolerance()
+        wanted = d[at.CENTRE] + d[at.PROBE]
+        wanted += d[at.LEAD] * (wanted - d[at.POWER])
+        if s.health[at.HEALTH.ders_held_back]:
+            up = (d[at.GRADIENT] < 0) & (d[at.CENTRE] > d[at.CEILING] - tolerance)
+            down = (d[at.GRADIENT] > 0) & (d[at.CENTRE] < d[at.FLOOR] + tolerance)
+            wanted = np.where(up, d[at.CEILING] + 2 * tolerance, np.where(down, d[at.FLOOR] - 2 * tolerance, wanted))
+        ramped = clip(wanted, d[at.SETPOINT] - d[at.MAX_MOVE], d[at.SETPOINT] + d[at.MAX_MOVE])
+        d[at.SETPOINT][:] = clip(ramped, s.q_min_kvar, s.q_max_kvar)
+        return True
+
+    def _tolerance(self) -> Floats:
+        by_effect = following.TOLERANCE_PU / np.sqrt(np.maximum(self._h + self._p, TINY))
+        return clip(by_effect, TINY, following.TOLERANCE_SHARE * self._d[at.RATING] + TINY)
+
+    def _follow(self, s: State, now: SimpleNamespace, ticks: int) -> None:
+        c, d = following, self._d
+        gap, age, floor, ceiling = d[at.SETPOINT] - d[at.POWER], d[at.REPORT_AGE], d[at.FLOOR], d[at.CEILING]
+        fresh = np.abs(s.q_delivered_kvar) <= 2 * np.maximum(d[at.RATING], np.abs(d[at.SETPOINT]))
+        reports = np.where(fresh, s.q_delivered_kvar, d[at.POWER] + gap / now.pace_ticks)
+        age[:] = np.where(fresh, 0, age + 1)
+        reported = age <= c.REPORT_PATIENCE_TICKS
+        if (blind := not reported[d[at.RATING] > 0].all()) != now.blind:
+            now.blind, now.response, now.swing_energy, now.swing_samples = blind, 0, 0.0, 0.0
+            s.fits[at.CROSS :] = 0
+        s.history[ticks:] = s.history[:-ticks]
+        s.history[:ticks] = d[at.SETPOINT] if blind else reports
+        responses = s.responses.reshape(len(LAGS), DELAYS, -1)
+        changes = (1 - LAGS**ticks) * (s.history - responses)
+        responses += changes
+        s.fits[at.MODELLED] += (changes @ (np.maximum(d[at.MEAN_SENSITIVITY], 0) + np.sqrt(self._p))).ravel()
+        power = np.where(reported, reports, s.responses[now.response]) if blind else s.responses[now.response]
+        change, loose, tolerance = power - d[at.POWER], np.isinf(floor) & np.isinf(ceiling), self._tolerance()
+        if ticks == 1:
+            sums = s.ders[at.GAP_ENERGY : at.LEAD]
+            sums[:] = c.PACE_MEMORY * sums + (gap * gap, gap * change, change * change) + TINY
+            plain = (sums[1] > np.sqrt(c.PLAIN_LAG_FIT * sums[0] * sums[2])) & fresh & loose
+            d[at.LEAD][:] = plain * clip(c.LEAD_SHARE * (sums[0] / sums[1] - 1), 0, c.MAX_LEAD)
+        d[at.POWER][:] = power
+        d[at.SWING] += change
+        now.travel = c.PACE_MEMORY * now.travel + np.abs(change / tolerance) @ loose / ticks
+
+        gap = d[at.SETPOINT] - power
+        ceiling[power > ceiling + tolerance], floor[power < floor - tolerance] = np.inf, -np.inf
+        size, progress = np.abs(gap), (power - d[at.STALL_POWER]) * np.sign(gap)
+        stalled = reported & (size > tolerance) & (progress > -size) & (progress < c.STALL_PROGRESS * size)
+        d[at.STALL_TICKS][:] = stalled * (d[at.STALL_TICKS] + 1)
+        np.copyto(d[at.STALL_POWER], power, where=~stalled)
+        if (stuck := d[at.STALL_TICKS] > c.STALL_TICKS).any():
+            np.copyto(ceiling, power, where=stuck & (gap > 0))
+            np.copyto(floor, power, where=stuck & (gap < 0))
+            np.minimum(floor, ceiling, out=floor)
+        loose = np.isinf(floor) & np.isinf(ceiling)
+        s.health[at.HEALTH.ders_held_back] = len(loose) - np.count_nonzero(loose)
+        now.shortfall = c.PACE_MEMORY * now.shortfall + (size / tolerance / (1 + d[at.LEAD])) @ loose
+        now.pace_ticks = 1 + min(now.shortfall / (now.travel + TINY), c.MAX_PACE_TICKS)
+
+    def _learn(self, s: State, now: SimpleNamespace, ticks: int) -> None:
+        c, d, x, v = estimating, self._d, self._x, s.v_pu
+        swing, w, age, baseline = d[at.SWING], x[at.WEIGHT], x[at.AGE], x[at.BASELINE]
+        predicted, now.probe_peak_pu = swing @ self._s, np.abs(d[at.NEXT_PROBE] @ self._s).max()
+        x[at.UNANSWERED][:] = (v == x[at.LAST_V]) * (x[at.UNANSWERED] + (predicted - x[at.CARRIED]) ** 2)
+        x[at.LAST_V][:] = v
+        good = (v > c.DEAD_PU) & (v < c.ABSURD_PU) & (x[at.UNANSWERED] < c.STUCK_PU2)
+        back, new_node = good & (age > c.PATIENCE_TICKS), False
+        if back.any():
+            new_node, baseline[back] = (age[back] == at.NEVER).any(), (v - predicted)[back]
+        age[:] = np.where(good, 0, age + 1)
+        r = np.where(good & ~back, v - baseline - predicted, 0)
+        wr, share, moving = w * r, w @ (good & ~back), r + predicted
+        square, with_error, mean_swing = wr @ r, r @ x[at.WEIGHTED_ERROR], w @ (moving * good)
+
+        residual_pu2, overlap = square / (share + TINY), s.covariance @ swing
+        doubt_pu2 = max(overlap @ swing, 0)
+        jumped = residual_pu2 > c.SURPRISE * (now.noise_pu2 + doubt_pu2)
+        weight = 1 / ((residual_pu2 if jumped else now.noise_pu2) + doubt_pu2) if share else 0
+        gain, kept = weight * overlap, 1 - weight * doubt_pu2
+        s.covariance[:] -= weight * np.outer(overlap, overlap)
+        s.health[at.HEALTH.residual_pu] = math.sqrt(residual_pu2)
+        s.health[at.HEALTH.excitation] = math.sqrt(max(swing @ s.gram @ swing, 0) / now.noise_pu2)
+        s.health[at.HEALTH.nodes_left_out] = len(v) - np.count_nonzero(good)
+        if share:  # Scalar arithmetic, so the kernel's own source serves.
+            sums = c.Residuals(share, 0, square, wr @ x[at.LAST_RESIDUAL], with_error, new_node)
+            vars(c.track_noise)["py_func"](now, sums, residual_pu2, doubt_pu2, kept, jumped)
+        tracking = 1 if jumped else 1 - (1 - now.tracking) ** ticks
+        baseline += tracking * moving
+        x[at.LAST_RESIDUAL][:] = (0 if jumped else kept) * r
+        x[at.CARRIED][:] = (1 - tracking) * (predicted + (1 - kept) * r)
+        error = (baseline - x[at.TARGET]) * (age <= c.PATIENCE_TICKS)
+        x[at.WEIGHTED_ERROR][:] = we = w * error
+        now.mean_error_pu, now.error_pu2 = we.sum(), we @ error
+
+        half = np.outer(self._s @ wr + square / 2 * gain, gain)
+        s.gram[:] += half + half.T
+        self._add_outer(gain, r)
+        d[at.BASE_GRADIENT][:] = self._s @ we
+        d[at.MEAN_SENSITIVITY] += wr.sum() * gain
+
+        doubt = tracking**2 * (w @ moving**2) * (c.JUMP_DOUBT_PER_PU2 if jumped else c.DRIFT_DOUBT_PER_PU2)
+        score_weight = 1 / max(residual_pu2, now.noise_pu2, mean_swing**2 / 4) if share else 0
+        doubt += c.NEW_NODE_DOUBT * new_node + self._retime(s, now, mean_swing, score_weight, tracking)
+        correction, m = gain * with_error, len(gain)
+        d[at.BIAS][:] = c.BIAS_MEMORY * d[at.BIAS] + correction
+        d[at.BIAS_SPREAD][:] = c.BIAS_MEMORY**2 * d[at.BIAS_SPREAD] + correction**2
+        if biased := d[at.BIAS] @ (d[at.BIAS] / (d[at.BIAS_SPREAD] + TINY)) > m + c.BIAS_SIGMAS * math.sqrt(2 * m):
+            now.curiosity = max(now.curiosity, c.BIAS_CURIOSITY)
+        rating2 = d[at.RATING] ** 2
+        bounded = self._p * rating2 < np.maximum(self._h * rating2, now.noise_pu2)
+        scale = np.where(bounded, (c.FAST_FORGETTING if biased else c.FORGETTING) ** -0.5, 1)
+        s.covariance[:] *= np.outer(scale, scale)
+        s.covariance.flat[:: m + 1] = np.maximum(self._p + min(doubt, 1) * bounded * self._h, 0)
+        s.health[at.HEALTH.covariance] = self._p.sum()
+        swing *= 1 - tracking
+
+    def _retime(self, s: State, now: SimpleNamespace, swing: float, weight: float, tracking: float) -> float:
+        c, (modelled, cross, energy) = following, s.fits
+        now.swing_energy = c.FIT_MEMORY * now.swing_energy + weight * swing**2
+        now.swing_samples = c.FIT_MEMORY * now.swing_samples + 1
+        cross[:] = c.FIT_MEMORY * cross + weight * swing * modelled
+        energy[:] = c.FIT_MEMORY * energy + weight * modelled**2
+        modelled *= 1 - tracking
+        explained = cross**2 / (energy + TINY)
+        ours, most = explained[now.response], explained[best := int(explained.argmax())]
+        if now.swing_samples <= c.FIT_MIN_SAMPLES or cross[best] <= 0:
+            return 0
+        margin = c.FIT_MARGIN * max(now.swing_energy - most, 1e-9 * most) / (now.swing_samples - 1)
+        if most - ours <= (margin if now.blind else max(3 * margin, (1 - c.REPORTED_FIT_RATIO) * most)):
+            return 0
+        now.response, mistimed = best, float(1 - ours / most)
+        vars(probing.become_curious)["py_func"](s, now, mistimed)
+        np.maximum(self._x[at.AGE], estimating.PATIENCE_TICKS + 1, out=self._x[at.AGE])
+        return mistimed
+
+    def _steer(self, s: State, now: SimpleNamespace) -> None:
+        c, d = steering, self._d
+        centre, mean, rating, m = d[at.CENTRE], d[at.MEAN_SENSITIVITY], d[at.RATING], len(s.gram)
+        d[at.LOW][:], d[at.HIGH][:] = clip(s.ders[at.FLOOR : at.CEILING + 1], s.q_min_kvar, s.q_max_kvar)
+        centre[:] = clip(centre, d[at.LOW], d[at.HIGH])
+        a = s.gram + c.CAUTION * s.covariance
+        price = (now.q_cost_pu2 + c.THRIFT * now.benefit_pu2) / m * (rating > 0) / (rating**2 + TINY)
+        lift = np.minimum((np.sqrt(mean**2 + 2.5 * self._p) - mean) / 2, 2 * np.sqrt(self._p))
+        g = d[at.BASE_GRADIENT] + lift * now.mean_error_pu + a @ (centre - d[at.POWER] + d[at.SWING]) + price * centre
+        a.flat[:: m + 1] = diagonal = np.maximum((1 + c.RIDGE) * a.diagonal() + price, TINY)
+        down, up, step, cost = d[at.LOW] - centre, d[at.HIGH] - centre, np.zeros(m), 0.0
+        for _ in range(algebra.NEWTON_ITERATIONS):
+            slope = g + a @ step
+            nudged = step - algebra.NEAR * slope / diagonal
+            free = np.where(slope > 0, nudged > down, nudged < up)
+            reduced = a * np.outer(free, free)
+            reduced.flat[:: m + 1] = diagonal
+            wanted = step - LENGTHS * dpotrs(dpotrf(reduced, lower=True)[0], slope, lower=True)[0]
+            trials = clip(wanted, down, up)
+            costs = ((trials @ a / 2 + g) * trials).sum(axis=1)
+            if not costs[first := (costs < cost).argmax()] < cost:
+                break
+            step, cost = trials[first], costs[first]
+            if not first and (step == wanted[0])[free].all():
+                break
+        most = (np.minimum(d[at.MAX_MOVE], 2 * now.reach_kvar) / (np.abs(step) + TINY)).min()
+        share = c.BLIND_STEP_SHARE if now.blind else c.STEP_SHARE
+        centre += min(share, most, c.MAX_STEP_PU / math.sqrt(max(step @ a @ step, TINY))) * step
+        d[at.GRADIENT][:], d[at.FREE][:] = g, np.where(g > 0, step > down, step < up)
+        growth = c.BLIND_REACH_GROWTH if now.blind else c.REACH_GROWTH
+        now.reach_kvar = min(now.reach_kvar * (1 + growth / now.pace_ticks), 1 / TINY)
+        now.benefit_pu2 = max((s.gram @ centre - 2 * d[at.BASE_GRADIENT]) @ centre, 0)
+
+    def _probe(self, s: State, now: SimpleNamespace) -> None:
+        c, d, m, rate = probing, self._d, len(s.gram), 1 / math.sqrt(now.pace_ticks)
+        variance, effect = np.maximum(now.gradient_noise / now.noise_pu2 * self._p, TINY), np.maximum(self._h, TINY)
+        unsure = np.where(d[at.FREE], 1, 1 / (1 + (d[at.GRADIENT] ** 2 / (c.SURE_SIGMAS**2 * variance)) ** 2))
+        if now.curious_ticks > 0:
+            now.curious_ticks -= rate
+        elif now.overtime_ticks > 0 and (
+            np.minimum(c.COLLINEARITY * variance / effect, np.sqrt(variance) * d[at.RATING]) @ unsure
+            > c.REGRET_SHARE * now.benefit_pu2
+        ):
+            now.overtime_ticks -= rate
+        else:
+            now.overtime_ticks, now.curiosity = 0, max(now.curiosity * c.FADING**rate, TINY)
+        now.dwell_ticks -= 1
+        if now.dwell_ticks <= 0:
+            now.dwell_ticks = int(now.pace_ticks + 0.5)
+            d[at.PROBE][:] = min(1, c.PEAK_PU / (now.probe_peak_pu + TINY)) * d[at.NEXT_PROBE]
+        if now.dwell_ticks != 1:
+            return
+        curious = min(max(c.CURIOUS_SIGMAS**2 * now.noise_pu2, c.MIN_CURIOUS_PU**2), c.MAX_CURIOUS_PU**2)
+        steady = min(c.ERROR_SHARE * (now.error_pu2 + now.noise_pu2), c.BENEFIT_SHARE * now.benefit_pu2, curious)
+        budget, doubt = now.curiosity * curious + steady + MIN_NOISE_PU2, np.minimum(self._p / effect, 1)
+        share = c.STEADY_SHARE + c.STEADY_DOUBT_SHARE * doubt + now.curiosity**0.5 * (c.CURIOUS_SHARE + 3 * doubt)
+        share = np.minimum(share, 1)
+        share = np.where(d[at.FREE], share, 2 * np.maximum(share * unsure, c.PINNED_SHARE))
+        room = np.minimum(d[at.MAX_MOVE] * (now.pace_ticks / 2), d[at.HIGH] - d[at.LOW])
+        amplitude = np.minimum(np.minimum(share * d[at.RATING], room), min(now.reach_kvar, now.max_probe_kvar))
+        a, signs, common = s.gram + c.DOUBT_WEIGHT * s.covariance, np.copysign(1, s.draws - 0.5), 0.0
+        if now.blind:
+            common = min(1, math.sqrt(c.COMMON_SHARE * budget / max(amplitude @ a @ amplitude, TINY)))
+        a.flat[:: m + 1] += budget / m / (amplitude**2 + TINY)
+        p = dtrtrs(dpotrf(a, lower=True)[0], math.sqrt(budget / m) * signs[:m], lower=True, trans=1)[0]
+        p = clip(p + signs[m] * common * amplitude, -amplitude, amplitude)
+        d[at.NEXT_PROBE][:] = clip(p, d[at.LOW] - d[at.CENTRE], d[at.HIGH] - d[at.CENTRE])
+
+
+class BlasAdaptive(NumpyAdaptive):
+    """The same, with the rank-one update done in place by BLAS."""
+
+    def _add_outer(self, gain: Floats, residual: Floats) -> None:
+        padded = self._state.nodes[at.RESIDUAL]
+        padded[: len(residual)] = residual
+        dger(1.0, padded, gain, a=self._state.estimate.T, overwrite_a=True)
