@@ -117,8 +117,10 @@ class NumpyAdaptive(Adaptive):
         swing, w, age, baseline = d[at.SWING], x[at.WEIGHT], x[at.AGE], x[at.BASELINE]
         predicted, now.probe_peak_pu = swing @ self._s, np.abs(d[at.NEXT_PROBE] @ self._s).max()
         x[at.UNANSWERED][:] = (v == x[at.LAST_V]) * (x[at.UNANSWERED] + (predicted - x[at.CARRIED]) ** 2)
+        usable = (v > c.DEAD_PU) & (v < c.ABSURD_PU)
+        frozen = not (usable & (v != x[at.LAST_V])).any() and (x[at.UNANSWERED][usable] > c.FROZEN_PU2).any()
+        good = usable & (x[at.UNANSWERED] < (0 if frozen else c.STUCK_PU2))
         x[at.LAST_V][:] = v
-        good = (v > c.DEAD_PU) & (v < c.ABSURD_PU) & (x[at.UNANSWERED] < c.STUCK_PU2)
         back, new_node = good & (age > c.PATIENCE_TICKS), False
         if back.any():
             new_node, baseline[back] = (age[back] == at.NEVER).any(), (v - predicted)[back]

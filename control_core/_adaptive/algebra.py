@@ -39,10 +39,20 @@ def quadratic(matrix: Floats, x: Floats) -> float:
 def cholesky(a: Floats) -> None:
     """Overwrite the lower triangle of A with L, where A = LL'. A pivot that rounding has spoilt is raised."""
     for j in range(len(a)):
-        pivot = math.sqrt(max(a[j, j] - dot(a[j], a[j], j), MIN_PIVOT * a[j, j], TINY))
-        a[j, j] = pivot
-        for i in range(j + 1, len(a)):
-            a[i, j] = (a[i, j] - dot(a[i], a[j], j)) / pivot
+        a[j, j] = math.sqrt(max(a[j, j] - dot(a[j], a[j], j), MIN_PIVOT * a[j, j], TINY))
+        inverse, rest = 1 / a[j, j], j + 1 + (len(a) - j - 1) % 4
+        for i in range(j + 1, rest):
+            a[i, j] = (a[i, j] - dot(a[i], a[j], j)) * inverse
+        for i in range(rest, len(a), 4):  # Four rows at once, as one short sum at a time leaves the processor idle.
+            r0, r1, r2, r3, row = a[i], a[i + 1], a[i + 2], a[i + 3], a[j]
+            t0 = t1 = t2 = t3 = 0.0
+            for k in range(j):
+                t0 += r0[k] * row[k]
+                t1 += r1[k] * row[k]
+                t2 += r2[k] * row[k]
+                t3 += r3[k] * row[k]
+            r0[j], r1[j] = (r0[j] - t0) * inverse, (r1[j] - t1) * inverse
+            r2[j], r3[j] = (r2[j] - t2) * inverse, (r3[j] - t3) * inverse
 
 
 @shared_routine

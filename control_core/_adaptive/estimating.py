@@ -11,10 +11,13 @@ from control_core._adaptive.algebra import dot, quadratic
 from control_core._adaptive.following import FIT_MEMORY, revise_response, score_responses
 from control_core._adaptive.probing import become_curious
 from control_core._adaptive.state import MIN_NOISE_PU2, NEVER, TINY, Scalars, State
-from control_core._jit import routine, vector_routine
+from control_core._jit import routine, shared_routine, vector_routine
+from control_core.interface import Floats
 
+BLOCK_NODES = 1024  # Three vectors of this length stay in the level 1 cache.
 DEAD_PU, ABSURD_PU = 0.5, 1.5
 STUCK_PU2 = 1e-5  # A reading is stuck if it repeats exactly while it should have moved by about 0.003 pu.
+FROZEN_PU2 = 1e-7  # When every reading repeats, a tenth of that movement is proof enough.
 PATIENCE_TICKS = 10.0  # For so long, the model stands in for a missing reading.
 NOISE_SAMPLES = 50.0
 SURPRISE = 20.0  # A residual with this many times its expected mean square is an event, not noise.
@@ -90,24 +93,45 @@ def _predict(s: State) -> None:
     predicted, probed = s.nodes[at.PREDICTED], s.nodes[at.PROBED]
     for i in range(len(predicted)):
         predicted[i] = probed[i] = 0.0
-    for j in range(len(s.estimate)):
-        column, swing, probe = s.estimate[j], s.ders[at.SWING, j], s.ders[at.NEXT_PROBE, j]
-        for i in range(len(column)):
-            sensitivity = column[i]
-            predicted[i] += sensitivity * swing
-            probed[i] += sensitivity * probe
+    swing, probe, m = s.ders[at.SWING], s.ders[at.NEXT_PROBE], len(s.estimate)
+    for j in range(0, m - 3, 4):  # Four columns at once, or the sums' own loads and stores would dominate.
+        s0, s1, s2, s3 = s.estimate[j], s.estimate[j + 1], s.estimate[j + 2], s.estimate[j + 3]
+        x0, x1, x2, x3 = swing[j], swing[j + 1], swing[j + 2], swing[j + 3]
+        p0, p1, p2, p3 = probe[j], probe[j + 1], probe[j + 2], probe[j + 3]
+        for i in range(len(s0)):
+            a, b, c, d = s0[i], s1[i], s2[i], s3[i]
+            predicted[i] += a * x0 + b * x1 + c * x2 + d * x3
+            probed[i] += a * p0 + b * p1 + c * p2 + d * p3
+    for j in range(m - m % 4, m):
+        s0, x0, p0 = s.estimate[j], swing[j], probe[j]
+        for i in range(len(s0)):
+            predicted[i] += s0[i] * x0
+            probed[i] += s0[i] * p0
+
+
+@routine
+def _is_frozen(s: State) -> bool:
+    """Whether the whole frame repeats, though some node should have moved."""
+    x, most = s.nodes, 0.0
+    for i in range(len(s.v_pu)):
+        if usable(s.v_pu[i]):
+            if s.v_pu[i] != x[at.LAST_V, i]:
+                return False
+            most = max(most, x[at.UNANSWERED, i] + (x[at.PREDICTED, i] - x[at.CARRIED, i]) ** 2)
+    return most > FROZEN_PU2
 
 
 @vector_routine
 def _compare(s: State, now: Scalars) -> Residuals:
     """Form r. It is zero at a node that is missing, dead or stuck, so that its row of S stands still."""
     x, left_out, new_node = s.nodes, 0, False
+    frozen = _is_frozen(s)
     share = mean = square = with_last = with_error = swing = peak = 0.0
     for i in range(len(s.v_pu)):
         v, predicted, weight, r = s.v_pu[i], x[at.PREDICTED, i], x[at.WEIGHT, i], 0.0
         x[at.UNANSWERED, i] = x[at.UNANSWERED, i] + (predicted - x[at.CARRIED, i]) ** 2 if v == x[at.LAST_V, i] else 0.0
         x[at.LAST_V, i] = v
-        if usable(v) and x[at.UNANSWERED, i] < STUCK_PU2:
+        if usable(v) and x[at.UNANSWERED, i] < STUCK_PU2 and not frozen:
             if x[at.AGE, i] > PATIENCE_TICKS:
                 new_node |= x[at.AGE, i] == NEVER
                 x[at.BASELINE, i] = v - predicted
@@ -166,20 +190,32 @@ def _move_baseline(s: State, now: Scalars, tracking: float, kept: float, jumped:
 @vector_routine
 def _update_estimate(s: State, r: Residuals) -> None:
     """The second pass: S += r k', fused with S'We. H follows by H += y k' + k y', y = S'Wr + r'Wr k / 2."""
-    residual, weighted, error = s.nodes[at.RESIDUAL], s.nodes[at.WEIGHTED_RESIDUAL], s.nodes[at.WEIGHTED_ERROR]
-    gain, y = s.ders[at.GAIN], s.ders[at.OVERLAP]
-    for j in range(len(gain) - 1, -1, -1):  # Backwards, to start on what the first pass left in the cache.
-        column, k, overlap, gradient = s.estimate[j], gain[j], 0.0, 0.0
-        for i in range(len(column)):
-            old = column[i]
-            column[i] = new = old + k * residual[i]
-            overlap += old * weighted[i]
-            gradient += new * error[i]
-        y[j], s.ders[at.BASE_GRADIENT, j] = overlap + r.square * k / 2, gradient
-        s.ders[at.MEAN_SENSITIVITY, j] += r.mean * k
+    x, gain, y, gradient = s.nodes, s.ders[at.GAIN], s.ders[at.OVERLAP], s.ders[at.BASE_GRADIENT]
+    for j in range(len(gain)):
+        y[j], gradient[j] = r.square * gain[j] / 2, 0.0
+        s.ders[at.MEAN_SENSITIVITY, j] += r.mean * gain[j]
+    for a in range(0, x.shape[1], BLOCK_NODES):
+        b = a + BLOCK_NODES
+        residual, weighted, error = x[at.RESIDUAL, a:b], x[at.WEIGHTED_RESIDUAL, a:b], x[at.WEIGHTED_ERROR, a:b]
+        for j in range(len(gain)):
+            overlap, slope = _update_column(s.estimate[j, a:b], gain[j], residual, weighted, error)
+            y[j] += overlap
+            gradient[j] += slope
     for j in range(len(gain)):
         for i in range(len(gain)):
             s.gram[j, i] += y[j] * gain[i] + gain[j] * y[i]
+
+
+@shared_routine
+def _update_column(column: Floats, k: float, residual: Floats, weighted: Floats, error: Floats) -> tuple[float, float]:
+    overlap = slope = 0.0
+    for i in range(len(column)):
+        old = column[i]
+        new = old + k * residual[i]
+        column[i] = new
+        overlap += old * weighted[i]
+        slope += new * error[i]
+    return overlap, slope
 
 
 @routine
