@@ -156,7 +156,9 @@ class NumpyAdaptive(Adaptive):
         d[at.MEAN_SENSITIVITY] += wr.sum() * gain
 
         doubt = tracking**2 * (w @ moving**2) * (c.JUMP_DOUBT_PER_PU2 if jumped else c.DRIFT_DOUBT_PER_PU2)
-        score_weight = 1 / max(residual_pu2, now.noise_pu2, mean_swing**2 / 4) if share else 0
+        now.phase_ticks += 1
+        settled = share > 0 and now.phase_ticks > c.SETTLING_TICKS
+        score_weight = 1 / max(residual_pu2, now.noise_pu2, mean_swing**2 / 4) if settled else 0
         doubt += c.NEW_NODE_DOUBT * new_node + self._retime(s, now, mean_swing, score_weight, tracking)
         correction, m = gain * with_error, len(gain)
         d[at.BIAS][:] = c.BIAS_MEMORY * d[at.BIAS] + correction

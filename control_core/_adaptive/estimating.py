@@ -19,6 +19,7 @@ DEAD_PU, ABSURD_PU = 0.5, 1.5
 STUCK_PU2 = 1e-5  # A reading is stuck if it repeats exactly while it should have moved by about 0.003 pu.
 FROZEN_PU2 = 1e-7  # When every reading repeats, a tenth of that movement is proof enough.
 PATIENCE_TICKS = 10.0  # For so long, the model stands in for a missing reading.
+SETTLING_TICKS = 15  # Until then the swing holds the start's move, which the responses' scores leave out.
 NOISE_SAMPLES = 50.0
 SURPRISE = 20.0  # A residual with this many times its expected mean square is an event, not noise.
 MIN_TRACKING, TRACKING_RATE = 0.03, 0.1
@@ -73,7 +74,9 @@ def learn(s: State, now: Scalars, ticks: int) -> None:
 
     doubt = moved_pu2 * (JUMP_DOUBT_PER_PU2 if jumped else DRIFT_DOUBT_PER_PU2) + NEW_NODE_DOUBT * r.new_node
     score_weight = 1 / max(residual_pu2, now.noise_pu2, now.mean_swing_pu**2 / 4)
-    score_responses(s, now, score_weight if r.share else 0.0, FIT_MEMORY, tracking)
+    now.phase_ticks += 1
+    settled = r.share > 0 and now.phase_ticks > SETTLING_TICKS
+    score_responses(s, now, score_weight if settled else 0.0, FIT_MEMORY, tracking)
     mistimed = revise_response(s, now)
     if mistimed:
         become_curious(s, now, mistimed)

@@ -141,4 +141,4 @@ def _finish(s: State, now: Scalars, answer_pu2: float) -> None:
         s.fits[at.MODELLED, row] = 0.0
     become_curious(s, now, 1.0)
     now.overtime_ticks = OVERTIME * now.curious_ticks
-    now.phase = REGULATING
+    now.phase, now.phase_ticks = REGULATING, 0
