@@ -2,6 +2,7 @@
 
 Every run goes through the harness. The figure is the mean square error over that of setpoints that are optimal
 for each tick's noise-free load and topology, under the same noise. Exits with 1 if `adaptive` misses its target.
+It takes about ten minutes of one core.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import math
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
@@ -37,7 +39,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "der.response_s": 0.3 * math.log(10),
         "feeder.meter_noise_pu": 0.001,
     },
-    "slow inverters": {"der.response_s": 5, "feeder.meter_noise_pu": 0.001, "duration_s": 120, "check.after_s": 60},
+    "slow inverters": {"der.response_s": 5, "feeder.meter_noise_pu": 0.001, "duration_s": 120},
 }
 
 
@@ -47,15 +49,25 @@ class Figures(NamedTuple):
     settling_s: float
 
 
-def measure(scenario: str, controller: str, seed: int) -> Figures:
-    check = {"kind": "optimum", "max_ratio": MEDIAN_TARGET, "after_s": 10}
-    changes = {"duration_s": 80, "seed": seed, "controller.kind": controller, "check": [check]} | SCENARIOS[scenario]
-    with tempfile.TemporaryDirectory() as scratch:
-        result = run_scenario(load_scenario(bundled_plans()["ieee123"], changes), fast=True, out=Path(scratch))
-        if (ratio := result.checks[0].finding.value) is None:
-            raise RuntimeError(f"{scenario}, {controller}, seed {seed}: {result.reason}")
-        q_kvar = result.record.column("q_kvar")[result.record.column("t_s") >= result.plan.check[0].after_s]
-        return Figures(ratio, float(np.abs(np.diff(q_kvar, axis=0)).mean()), settling_s(result.record))
+def measure(scenario: str, controllers: list[str], seed: int) -> dict[str, Figures]:
+    """Only the first run asks for the optimum at every tick: the others meet the same noise."""
+    changes = {"duration_s": 80, "seed": seed, "check": []} | SCENARIOS[scenario]
+    after_s = 60 if scenario == "slow inverters" else 10
+    found, optimum_pu2 = {}, None
+    for controller in controllers:
+        checks = [] if optimum_pu2 else [{"kind": "optimum", "max_ratio": MEDIAN_TARGET, "after_s": after_s}]
+        loaded = load_scenario(bundled_plans()["ieee123"], changes | {"controller.kind": controller, "check": checks})
+        with tempfile.TemporaryDirectory() as scratch:
+            result = run_scenario(loaded, fast=True, out=Path(scratch))
+            record = result.record
+            if record.ending.how != "completed":
+                raise RuntimeError(f"{scenario}, {controller}, seed {seed}: {result.reason}")
+            judged = record.column("t_s") >= after_s
+            mse_pu2 = float(np.mean((record.column("v_pu")[judged] - 1) ** 2))
+            optimum_pu2 = optimum_pu2 or mse_pu2 / result.checks[0].finding.value
+            movement_kvar = float(np.abs(np.diff(record.column("q_kvar")[judged], axis=0)).mean())
+            found[controller] = Figures(mse_pu2 / optimum_pu2, movement_kvar, settling_s(record))
+    return found
 
 
 def settling_s(record: Record) -> float:
@@ -84,12 +96,11 @@ def main() -> int:
     parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=SCENARIOS)
     asked = parser.parse_args()
     with ProcessPoolExecutor(asked.jobs, get_context("spawn")) as pool:
-        futures = {
-            (scenario, controller): [pool.submit(measure, scenario, controller, 1 + at) for at in range(asked.seeds)]
-            for scenario in asked.scenarios
-            for controller in asked.controllers
-        }
-        found = {key: [future.result() for future in each] for key, each in futures.items()}
+        found = {}
+        for scenario in asked.scenarios:
+            runs = list(pool.map(partial(measure, scenario, asked.controllers), range(1, 1 + asked.seeds)))
+            found |= {(scenario, controller): [run[controller] for run in runs] for controller in asked.controllers}
+            print(f"{scenario}: done", file=sys.stderr)
     titles = ("Error over the optimum's: median (worst seed)", "Movement, kvar a DER a tick", "Time to settle, s")
     for figure, title in zip(Figures._fields, titles, strict=True):
         print(f"\n{title}\n\n| Scenario | {' | '.join(asked.controllers)} |\n|---{'|---' * len(asked.controllers)}|")
