@@ -176,7 +176,7 @@ class NumpyAdaptive(Adaptive):
     def _retime(self, s: State, now: SimpleNamespace, swing: float, weight: float, tracking: float) -> float:
         c, (modelled, cross, energy) = following, s.fits
         now.swing_energy = c.FIT_MEMORY * now.swing_energy + weight * swing**2
-        now.swing_samples = c.FIT_MEMORY * now.swing_samples + 1
+        now.swing_samples = c.FIT_MEMORY * now.swing_samples + (weight > 0)
         cross[:] = c.FIT_MEMORY * cross + weight * swing * modelled
         energy[:] = c.FIT_MEMORY * energy + weight * modelled**2
         modelled *= 1 - tracking
@@ -195,12 +195,20 @@ class NumpyAdaptive(Adaptive):
     def _steer(self, s: State, now: SimpleNamespace) -> None:
         c, d = steering, self._d
         centre, mean, rating, m = d[at.CENTRE], d[at.MEAN_SENSITIVITY], d[at.RATING], len(s.gram)
-        d[at.LOW][:], d[at.HIGH][:] = clip(s.ders[at.FLOOR : at.CEILING + 1], s.q_min_kvar, s.q_max_kvar)
+        turns = (now.phase_ticks * c.PEAKS_PER_TICK + np.arange(min(c.PEAKS_PER_TICK, m))) % m
+        d[at.PEAK_NODE][turns] = self._s[turns].argmax(axis=1)
+        nodes = d[at.PEAK_NODE].astype(int)
+        error = np.where(self._x[at.AGE][nodes], 0, s.v_pu[nodes] - self._x[at.TARGET][nodes])
+        kvar_per_pu = c.MARGIN_SHARE / np.maximum(self._s[np.arange(m), nodes], TINY)
+        least = np.minimum(d[at.POWER] - kvar_per_pu * (c.SAFE_PU + error), centre)
+        safe = np.array([least, np.maximum(d[at.POWER] + kvar_per_pu * (c.SAFE_PU - error), centre)])
+        d[at.LOW][:], d[at.HIGH][:] = clip(clip(safe, d[at.FLOOR], d[at.CEILING]), s.q_min_kvar, s.q_max_kvar)
         centre[:] = clip(centre, d[at.LOW], d[at.HIGH])
         a = s.gram + c.CAUTION * s.covariance
         price = (now.q_cost_pu2 + c.THRIFT * now.benefit_pu2) / m * (rating > 0) / (rating**2 + TINY)
         lift = np.minimum((np.sqrt(mean**2 + 2.5 * self._p) - mean) / 2, 2 * np.sqrt(self._p))
         g = d[at.BASE_GRADIENT] + lift * now.mean_error_pu + a @ (centre - d[at.POWER] + d[at.SWING]) + price * centre
+        g += c.SHRINKAGE * (s.covariance @ centre)
         a.flat[:: m + 1] = diagonal = np.maximum((1 + c.RIDGE) * a.diagonal() + price, TINY)
         down, up, step, cost = d[at.LOW] - centre, d[at.HIGH] - centre, np.zeros(m), 0.0
         for _ in range(algebra.NEWTON_ITERATIONS):
@@ -236,9 +244,10 @@ class NumpyAdaptive(Adaptive):
             > c.REGRET_SHARE * now.benefit_pu2
         ):
             now.overtime_ticks -= rate
+            now.curiosity = min(now.curiosity / c.FADING**rate, c.MAX_CURIOSITY)
         else:
             now.overtime_ticks, now.curiosity = 0, max(now.curiosity * c.FADING**rate, TINY)
-        now.dwell_ticks -= 1
+        now.dwell_ticks = min(now.dwell_ticks - 1, int(now.pace_ticks + 0.5))
         if now.dwell_ticks <= 0:
             now.dwell_ticks = int(now.pace_ticks + 0.5)
             d[at.PROBE][:] = min(1, c.PEAK_PU / (now.probe_peak_pu + TINY)) * d[at.NEXT_PROBE]
@@ -249,16 +258,24 @@ class NumpyAdaptive(Adaptive):
         budget, doubt = now.curiosity * curious + steady + MIN_NOISE_PU2, np.minimum(self._p / effect, 1)
         share = c.STEADY_SHARE + c.STEADY_DOUBT_SHARE * doubt + now.curiosity**0.5 * (c.CURIOUS_SHARE + 3 * doubt)
         share = np.minimum(share, 1)
-        share = np.where(d[at.FREE], share, 2 * np.maximum(share * unsure, c.PINNED_SHARE))
+        share = np.where(d[at.FREE], share, np.maximum(2 * share, c.PULSE_SHARE))
         room = np.minimum(d[at.MAX_MOVE] * (now.pace_ticks / 2), d[at.HIGH] - d[at.LOW])
         amplitude = np.minimum(np.minimum(share * d[at.RATING], room), min(now.reach_kvar, now.max_probe_kvar))
+        affordable = c.PINNED_BUDGET * budget / m / (np.abs(d[at.GRADIENT]) * amplitude + TINY)
+        amplitude *= np.where(d[at.FREE], 1, s.draws[:m] * 2 % 1 < np.minimum(unsure + c.SURE_CHANCE, affordable))
         a, signs, common = s.gram + c.DOUBT_WEIGHT * s.covariance, np.copysign(1, s.draws - 0.5), 0.0
         if now.blind:
             common = min(1, math.sqrt(c.COMMON_SHARE * budget / max(amplitude @ a @ amplitude, TINY)))
-        a.flat[:: m + 1] += budget / m / (amplitude**2 + TINY)
-        p = dtrtrs(dpotrf(a, lower=True)[0], math.sqrt(budget / m) * signs[:m], lower=True, trans=1)[0]
-        p = clip(p + signs[m] * common * amplitude, -amplitude, amplitude)
-        d[at.NEXT_PROBE][:] = clip(p, d[at.LOW] - d[at.CENTRE], d[at.HIGH] - d[at.CENTRE])
+        stiffness = budget / m / (amplitude**2 + TINY)
+        a.flat[:: m + 1] += stiffness
+        factor = dpotrf(a, lower=True)[0]
+        ideal = dtrtrs(factor, math.sqrt(budget / m) * signs[:m], lower=True, trans=1)[0]
+        ideal += signs[m] * common * amplitude
+        low, high = clip(np.array([-amplitude, amplitude]), d[at.LOW] - d[at.CENTRE], d[at.HIGH] - d[at.CENTRE])
+        p = clip(ideal, low, high)
+        for _ in range(c.BALANCING_TURNS):
+            p = clip(ideal + dpotrs(factor, stiffness * (p - ideal), lower=True)[0], low, high)
+        d[at.NEXT_PROBE][:] = p
 
 
 class BlasAdaptive(NumpyAdaptive):

@@ -137,7 +137,7 @@ def score_responses(s: State, now: Scalars, weight: float, memory: float, tracki
     """Regress the swing of the mean voltage on the swing that each response predicts."""
     swing = now.mean_swing_pu
     now.swing_energy = memory * now.swing_energy + weight * swing * swing
-    now.swing_samples = memory * now.swing_samples + 1
+    now.swing_samples = memory * now.swing_samples + (weight > 0)
     for row in range(len(s.responses)):
         modelled = s.fits[at.MODELLED, row]
         s.fits[at.CROSS, row] = memory * s.fits[at.CROSS, row] + weight * modelled * swing

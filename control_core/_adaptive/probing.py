@@ -3,18 +3,21 @@
 import math
 
 from control_core._adaptive import state as at
-from control_core._adaptive.algebra import cholesky, clip, quadratic, solve_upper
+from control_core._adaptive.algebra import cholesky, clip, dot, quadratic, solve_upper
 from control_core._adaptive.state import MIN_NOISE_PU2, TINY, Scalars, State
 from control_core._jit import routine
 
 MIN_CURIOUS_PU, MAX_CURIOUS_PU, CURIOUS_SIGMAS = 0.002, 0.004, 2.0  # Root mean square over the nodes.
 PEAK_PU = 0.008  # At the worst node.
-ERROR_SHARE, BENEFIT_SHARE = 0.02, 0.005  # What the probe may cost once curiosity has faded.
-CURIOUS_TICKS, CURIOUS_TICKS_PER_DER, FADING = 50.0, 2.0, 0.93
-OVERTIME, REGRET_SHARE, COLLINEARITY = 4.0, 0.03, 10.0
+ERROR_SHARE, BENEFIT_SHARE = 0.02, 0.003  # What the probe may cost once curiosity has faded.
+CURIOUS_TICKS, CURIOUS_TICKS_PER_DER, FADING = 50.0, 0.5, 0.93
+OVERTIME_TICKS, REGRET_SHARE, COLLINEARITY = 400.0, 0.03, 10.0
 # Shares of a DER's rating.
-STEADY_SHARE, STEADY_DOUBT_SHARE, CURIOUS_SHARE, PINNED_SHARE = 0.02, 0.1, 0.2, 0.003
+STEADY_SHARE, STEADY_DOUBT_SHARE, CURIOUS_SHARE, PULSE_SHARE = 0.02, 0.07, 0.4, 1.0
 SURE_SIGMAS = 3.0
+MAX_CURIOSITY = 3.0  # In overtime the probe grows, until PEAK_PU or this stops it.
+PINNED_BUDGET, SURE_CHANCE = 1.0, 0.03  # For a DER on a limit: budgets to spend, and pulses a tick once sure.
+BALANCING_TURNS = 8
 COMMON_SHARE = 0.3
 DOUBT_WEIGHT = 0.1  # The noise in H already counts much of the doubt.
 
@@ -37,10 +40,11 @@ def probe(s: State, now: Scalars) -> None:
         now.curious_ticks -= rate
     elif now.overtime_ticks > 0 and _regret_pu2(s, now) > REGRET_SHARE * now.benefit_pu2:
         now.overtime_ticks -= rate
+        now.curiosity = min(now.curiosity / FADING**rate, MAX_CURIOSITY)
     else:
         now.overtime_ticks = 0.0
         now.curiosity = max(now.curiosity * FADING**rate, TINY)
-    now.dwell_ticks -= 1
+    now.dwell_ticks = min(now.dwell_ticks - 1, int(now.pace_ticks + 0.5))  # The first pace is a poor guess.
     if now.dwell_ticks <= 0:
         now.dwell_ticks = int(now.pace_ticks + 0.5)
         scale = min(1.0, PEAK_PU / (now.probe_peak_pu + TINY))
@@ -60,6 +64,10 @@ def _draw(s: State, now: Scalars) -> None:
     budget_pu2 = now.curiosity * curious_pu2 + steady_pu2 + MIN_NOISE_PU2
     for j in range(m):
         amplitude[j] = _amplitude_kvar(s, now, j)
+        if not d[at.FREE, j]:  # Leaving a limit costs to first order, so rare large pulses teach most for the price.
+            cost_pu2 = abs(d[at.GRADIENT, j]) * amplitude[j]
+            chance = min(_unsureness(s, now, j) + SURE_CHANCE, PINNED_BUDGET * budget_pu2 / m / (cost_pu2 + TINY))
+            amplitude[j] *= s.draws[j] * 2 % 1 < chance  # Independent of the sign, which is the first bit.
         p[j] = math.copysign(math.sqrt(budget_pu2 / m), s.draws[j] - 0.5)
         for i in range(m):
             s.factor[j, i] = s.gram[j, i] + DOUBT_WEIGHT * s.covariance[j, i]
@@ -71,18 +79,43 @@ def _draw(s: State, now: Scalars) -> None:
     cholesky(s.factor)
     solve_upper(s.factor, p)
     for j in range(m):
-        wanted = clip(p[j] + math.copysign(common * amplitude[j], s.draws[m] - 0.5), -amplitude[j], amplitude[j])
-        p[j] = clip(wanted, d[at.LOW, j] - d[at.CENTRE, j], d[at.HIGH, j] - d[at.CENTRE, j])
+        p[j] += math.copysign(common * amplitude[j], s.draws[m] - 0.5)
+    _fit_in_box(s, budget_pu2 / m)
+
+
+@routine
+def _fit_in_box(s: State, share_pu2: float) -> None:
+    """Clipping spoils the balance by which large probes cancel in the voltages, so let the other DERs restore it.
+
+    Each turn keeps only that part of the clipping which the voltages hardly see, and clips again.
+    """
+    d, m = s.ders, len(s.q_min_kvar)
+    p, amplitude, ideal, harmless = d[at.NEXT_PROBE], d[at.AMPLITUDE], d[at.TRIAL], d[at.NEWTON]
+    for j in range(m):
+        ideal[j], p[j] = p[j], _clipped_kvar(s, j, p[j])
+    for _ in range(BALANCING_TURNS):
+        for j in range(m):
+            pull = share_pu2 / (amplitude[j] ** 2 + TINY) * (p[j] - ideal[j])
+            harmless[j] = (pull - dot(s.factor[j], harmless, j)) / s.factor[j, j]
+        solve_upper(s.factor, harmless)
+        for j in range(m):
+            p[j] = _clipped_kvar(s, j, ideal[j] + harmless[j])
+
+
+@routine
+def _clipped_kvar(s: State, j: int, probe_kvar: float) -> float:
+    amplitude, centre = s.ders[at.AMPLITUDE, j], s.ders[at.CENTRE, j]
+    return clip(clip(probe_kvar, -amplitude, amplitude), s.ders[at.LOW, j] - centre, s.ders[at.HIGH, j] - centre)
 
 
 @routine
 def _amplitude_kvar(s: State, now: Scalars, j: int) -> float:
-    """More for a DER whose effect is in doubt, and next to none for one that surely belongs on its limit."""
+    """More for a DER whose effect is in doubt."""
     d, variance = s.ders, s.covariance[j, j]
     doubt, curious = min(variance / max(s.gram[j, j], TINY), 1.0), math.sqrt(now.curiosity)
     share = min(STEADY_SHARE + STEADY_DOUBT_SHARE * doubt + curious * (CURIOUS_SHARE + 3 * doubt), 1.0)
     if not d[at.FREE, j]:
-        share = 2 * max(share * _unsureness(s, now, j), PINNED_SHARE)  # Twice, as it can go only one way.
+        share = max(2 * share, PULSE_SHARE)  # Twice, as it can go only one way.
     ramp_kvar, room_kvar = d[at.MAX_MOVE, j] * now.pace_ticks / 2, d[at.HIGH, j] - d[at.LOW, j]
     return float(min(share * d[at.RATING, j], now.reach_kvar, now.max_probe_kvar, ramp_kvar, room_kvar))
 

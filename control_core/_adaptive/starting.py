@@ -10,7 +10,7 @@ from control_core._adaptive import state as at
 from control_core._adaptive.algebra import clip, dot
 from control_core._adaptive.estimating import usable
 from control_core._adaptive.following import best_response, explained, forget_scores, score_responses
-from control_core._adaptive.probing import OVERTIME, become_curious
+from control_core._adaptive.probing import OVERTIME_TICKS, become_curious
 from control_core._adaptive.state import MIN_NOISE_PU2, RANGING, REGULATING, TIMING, TINY, Scalars, State
 from control_core._jit import routine
 
@@ -23,6 +23,7 @@ VISIBLE_PU, PLAIN_PU, MAX_ANSWER_PU = 0.003, 0.008, 0.02
 HELPFUL_SHARE = 0.2  # A move that helps may go on until it has cut this share of the worst deviation.
 JITTERS = 4.0
 LEAK = 0.1  # The baseline follows at this rate, so that a drifting load is not taken for an answer.
+SHARED_PRIOR, OWN_PRIOR, LONE_PRIOR = 2.0, 1.0, 0.03  # The last allows for one DER giving the whole answer.
 TIMING_FIT = 0.4  # If the best response explains less than this share, the timing is repeated, twice as large.
 TIMING_EDGES = (7, 11, 19, 31)  # Off until the first, on, off, and on until the last.
 
@@ -123,7 +124,7 @@ def _answered(now: Scalars, answer_pu: float, worst_pu: float) -> bool:
 
 @routine
 def _finish(s: State, now: Scalars, answer_pu2: float) -> None:
-    """Set the prior P = |answer|^2 / |move|^2 I. The move itself becomes the estimator's first sample."""
+    """Size the prior: each column of S is a shared response plus its own. The move becomes the first sample."""
     d, m = s.ders, len(s.q_min_kvar)
     now.reach_kvar = now.level_kvar / MAX_AHEAD
     for j in range(m):
@@ -134,11 +135,19 @@ def _finish(s: State, now: Scalars, answer_pu2: float) -> None:
         now.reach_kvar = max(now.reach_kvar, abs(d[at.SWING, j]))
     now.noise_pu2, now.noise_samples = max(now.noise_pu2, MIN_NOISE_PU2), 2.0
     move_kvar2 = max(dot(d[at.SWING], d[at.SWING], m), (1e-3 * now.level_kvar) ** 2, TINY)
+    total_kvar = 0.0
     for j in range(m):
-        s.covariance[j, j] = (answer_pu2 + now.noise_pu2) / move_kvar2 if d[at.RATING, j] else 0.0
+        total_kvar += abs(d[at.SWING, j])
+    alone = (answer_pu2 + now.noise_pu2) / move_kvar2
+    shared = (answer_pu2 + now.noise_pu2) / max(total_kvar**2, move_kvar2)
+    for j in range(m):
+        if d[at.RATING, j]:
+            for i in range(m):
+                s.covariance[j, i] = SHARED_PRIOR * shared if d[at.RATING, i] else 0.0
+            s.covariance[j, j] += OWN_PRIOR * shared + LONE_PRIOR * alone
     forget_scores(s, now)
     for row in range(len(s.responses)):  # Its unit changes from kvar to pu.
         s.fits[at.MODELLED, row] = 0.0
     become_curious(s, now, 1.0)
-    now.overtime_ticks = OVERTIME * now.curious_ticks
+    now.overtime_ticks = OVERTIME_TICKS
     now.phase, now.phase_ticks = REGULATING, 0

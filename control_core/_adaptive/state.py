@@ -97,7 +97,7 @@ NODE_ROWS = 13
 ) = range(NODE_ROWS)
 
 # Rows of `State.ders`.
-DER_ROWS = 33
+DER_ROWS = 34
 (
     RATING,
     MAX_MOVE,
@@ -117,6 +117,7 @@ DER_ROWS = 33
     FLOOR,  # What a DER was seen not to go under or over, or else infinity.
     CEILING,
     MEAN_SENSITIVITY,  # 1'WS.
+    PEAK_NODE,  # Where its column of S is largest.
     BIAS,  # Fading sum of the corrections to the gradient.
     BIAS_SPREAD,  # What its square would be if they were independent.
     LOW,  # The limits, narrowed by the floor and ceiling.

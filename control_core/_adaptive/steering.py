@@ -8,18 +8,22 @@ from control_core._adaptive.following import tolerance_kvar
 from control_core._adaptive.state import TINY, Scalars, State
 from control_core._jit import routine, vector_routine
 
-CAUTION = 12.0
+CAUTION = 6.0
+SHRINKAGE = 0.15  # Where noise alone sets the gradient, this keeps the centre near zero.
+SAFE_PU, MARGIN_SHARE = 0.15, 0.3
 RIDGE = 1e-3
 THRIFT = 0.002  # Share of the benefit given up so that DERs with the same effect do not work against each other.
 STEP_SHARE, BLIND_STEP_SHARE = 0.6, 0.3
+PEAKS_PER_TICK = 3
 MAX_STEP_PU = 0.01
 REACH_GROWTH, BLIND_REACH_GROWTH = 0.25, 0.08
 
 
 @routine
 def steer(s: State, now: Scalars) -> None:
-    """With z the centre less the smoothed q, lower  |e + S z|^2_W + CAUTION z'Pz + cost of the centre."""
+    """With z the centre less the smoothed q, lower  |e + S z|^2_W + CAUTION z'Pz + SHRINKAGE c'Pc + cost of c."""
     d, m = s.ders, len(s.q_min_kvar)
+    _find_peaks(s, now)
     _pose(s, now)
     down, up = d[at.GAIN], d[at.OVERLAP]
     for j in range(m):
@@ -40,13 +44,36 @@ def steer(s: State, now: Scalars) -> None:
 
 
 @vector_routine
+def _find_peaks(s: State, now: Scalars) -> None:
+    """Find the node that each DER moves most. A few take their turn each tick, to spare a pass."""
+    m = len(s.estimate)
+    for turn in range(min(PEAKS_PER_TICK, m)):
+        j, node, peak = (now.phase_ticks * PEAKS_PER_TICK + turn) % m, 0, -math.inf
+        for i in range(len(s.v_pu)):
+            if s.estimate[j, i] > peak:
+                node, peak = i, s.estimate[j, i]
+        s.ders[at.PEAK_NODE, j] = node
+
+
+@routine
+def _safe_range_kvar(s: State, j: int) -> tuple[float, float]:
+    """A mean square would sacrifice one weak node to many. So a DER may use only part of that node's margin."""
+    d, node = s.ders, int(s.ders[at.PEAK_NODE, j])
+    error_pu = 0.0 if s.nodes[at.AGE, node] else s.v_pu[node] - s.nodes[at.TARGET, node]
+    kvar_per_pu = MARGIN_SHARE / max(s.estimate[j, node], TINY)
+    down, up = d[at.POWER, j] - kvar_per_pu * (SAFE_PU + error_pu), d[at.POWER, j] + kvar_per_pu * (SAFE_PU - error_pu)
+    return min(down, d[at.CENTRE, j]), max(up, d[at.CENTRE, j])
+
+
+@vector_routine
 def _pose(s: State, now: Scalars) -> None:
     """Form the box, and the cost's gradient and curvature at the centre."""
     d, m = s.ders, len(s.q_min_kvar)
     offset = d[at.SCRATCH]
     for j in range(m):
-        d[at.LOW, j] = clip(d[at.FLOOR, j], s.q_min_kvar[j], s.q_max_kvar[j])
-        d[at.HIGH, j] = clip(d[at.CEILING, j], s.q_min_kvar[j], s.q_max_kvar[j])
+        down_kvar, up_kvar = _safe_range_kvar(s, j)
+        d[at.LOW, j] = clip(clip(down_kvar, d[at.FLOOR, j], d[at.CEILING, j]), s.q_min_kvar[j], s.q_max_kvar[j])
+        d[at.HIGH, j] = clip(clip(up_kvar, d[at.FLOOR, j], d[at.CEILING, j]), s.q_min_kvar[j], s.q_max_kvar[j])
         d[at.CENTRE, j] = clip(d[at.CENTRE, j], d[at.LOW, j], d[at.HIGH, j])
         offset[j] = d[at.CENTRE, j] - (d[at.POWER, j] - d[at.SWING, j])
     for j in range(m):
@@ -56,6 +83,7 @@ def _pose(s: State, now: Scalars) -> None:
         price = (now.q_cost_pu2 + THRIFT * now.benefit_pu2) / m / rating**2 if rating else 0.0
         lift = _unseen_lift(d[at.MEAN_SENSITIVITY, j], s.covariance[j, j])
         at_baseline = d[at.BASE_GRADIENT, j] + lift * now.mean_error_pu
+        at_baseline += SHRINKAGE * dot(s.covariance[j], d[at.CENTRE], m)
         d[at.GRADIENT, j] = at_baseline + dot(s.curvature[j], offset, m) + price * d[at.CENTRE, j]
         s.curvature[j, j] = max((1 + RIDGE) * s.curvature[j, j] + price, TINY)
 

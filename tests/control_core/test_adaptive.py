@@ -38,9 +38,17 @@ def test_it_learns_the_sensitivities(linear):
 
 
 def test_targets_and_weights_are_per_node(linear):
-    plant = linear(weights=[9, 0, 0, *[1] * 9])
+    plant = linear(weights=[9, *[1] * 9, 0, 0])
     plant.setup = replace(plant.setup, v_target_pu=np.linspace(0.94, 1.02, 12))
     assert excess(plant, plant.run(Adaptive(plant.setup), 300)[1][-1]) < 0.01
+
+
+def test_a_weak_node_is_not_sacrificed_to_the_rest(linear):
+    plant = linear(weights=[9, 0, 0, *[1] * 9])
+    plant.setup = replace(plant.setup, v_target_pu=np.linspace(0.94, 1.02, 12))
+    assert np.abs(plant.see(plant.optimum_kvar()).v_pu - plant.setup.v_target_pu).max() > 0.25
+    v = plant.run(Adaptive(plant.setup), 300)[0]
+    assert np.abs(v - plant.setup.v_target_pu).max() < 0.16
 
 
 def test_a_cost_on_reactive_power_gives_the_ridge_solution(linear):
