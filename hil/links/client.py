@@ -27,6 +27,8 @@ class FrameLink:
         watch: Called while waiting; raises `PlantError` if it knows that no reply will ever come.
     """
 
+    acknowledges = True
+
     def __init__(
         self,
         channel: Channel,
@@ -53,6 +55,11 @@ class FrameLink:
     def start(self, contract: Contract) -> None:
         self._contract = contract
         self._insist(Kind.START, frames.pack_message(contract), self._start_timeout_s)
+
+    def plant_time_s(self, timeout_s: float) -> float | None:
+        self._channel.send(self._request(Kind.TIME))
+        payload = self._await_reply(timeout_s)
+        return float(frames.TIME_S.unpack(payload)[0]) if payload and len(payload) == frames.TIME_S.size else None
 
     def read(self, timeout_s: float) -> Sample | None:
         self._channel.send(self._request(Kind.READ))

@@ -18,6 +18,7 @@ MAX_FRAME_BYTES = 2**24
 _MAGIC = b"HL"
 _HEAD = struct.Struct("<2sBBIIf")
 _CRC = struct.Struct("<I")
+TIME_S = struct.Struct("<d")
 _STAMP = struct.Struct("<df")
 _DTYPES: dict[str, np.dtype[Any]] = {"float64": np.dtype("<f8"), "float32": np.dtype("<f4")}
 
@@ -35,6 +36,7 @@ class Kind(IntEnum):
     WRITE = 0x04
     SAFE = 0x05
     STOP = 0x06
+    TIME = 0x07
     OK = 0x80
     ERROR = 0x81
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, Protocol, Self
+from typing import Annotated, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -22,6 +22,8 @@ class Catalog(Message):
     description: str
     reads: tuple[str, ...]
     writes: tuple[str, ...]
+    limits: dict[str, tuple[float, float]] = {}  # The least and most that a write accepts, where known.
+    paced: bool = False  # The plant does not keep to the wall clock, so the harness must keep to the plant's.
 
 
 class Contract(Message):
@@ -35,6 +37,8 @@ class Contract(Message):
     watchdog_s: float = Field(gt=0)
     holder: str = ""
     values: Literal["float64", "float32"] = "float64"
+    # If given, that many of the first reads travel as 16 bits. Each entry is its signal's value at 1 pu.
+    voltage_bases: tuple[Annotated[float, Field(gt=0)], ...] = ()
 
     @model_validator(mode="after")
     def _one_value_per_write(self) -> Self:
@@ -74,9 +78,16 @@ class Link(Protocol):
     def plant_busy_us(self) -> float:
         """The running total of the time that the plant says it kept our requests waiting."""
 
+    @property
+    def acknowledges(self) -> bool:
+        """Whether the plant has any way to confirm what we send."""
+
     def catalog(self) -> Catalog: ...
 
     def start(self, contract: Contract) -> None: ...
+
+    def plant_time_s(self, timeout_s: float) -> float | None:
+        """Return the plant's own clock, or `None` if it did not tell in time. Only a paced plant is asked."""
 
     def read(self, timeout_s: float) -> Sample | None:
         """Return a sample that answers this very call, or `None` if none came in time."""
@@ -100,6 +111,9 @@ class Device(Protocol):
 
     def advance(self, elapsed_ns: int) -> int | None:
         """Do the work that is due this long after `start`, and return when more is due, if ever."""
+
+    def time_s(self) -> float:
+        """Return the plant's own clock."""
 
     def read(self) -> Sample: ...
 

@@ -7,6 +7,7 @@ from hil.signals import Floats
 
 class LockstepLink:
     plant_busy_us = 0.0
+    acknowledges = True
 
     def __init__(self, device: Device, clock: Clock) -> None:
         self._device = device
@@ -21,6 +22,9 @@ class LockstepLink:
         self._device.start(contract)
         self._contract = contract
         self._started_ns = self._clock.now_ns()
+
+    def plant_time_s(self, timeout_s: float) -> float:
+        return self._device.time_s()
 
     def read(self, timeout_s: float) -> Sample:
         self._device.advance(self._clock.now_ns() - self._started_ns)

@@ -136,6 +136,8 @@ class FrameServer:
                 raise PlantError(run.failure)
             case Kind.READ:
                 return frames.pack_sample(run.contract, self._device.read())
+            case Kind.TIME:
+                return frames.TIME_S.pack(self._device.time_s())
             case Kind.WRITE:
                 run.safe = False
                 self._device.write(frames.unpack_writes(run.contract, request.payload))

@@ -63,9 +63,12 @@ class SoftwareDevice:
             self._solve(tick)
         return (self._tick + 1) * self._period_ns - self._period_ns // 2
 
+    def time_s(self) -> float:
+        return self._tick * self._spec.period_s
+
     def read(self) -> Sample:
         age_us = (time.perf_counter_ns() - self._solved_ns) / 1e3
-        return Sample(self._values, self._tick * self._spec.period_s, age_us)
+        return Sample(self._values, self.time_s(), age_us)
 
     def write(self, values: Floats) -> None:
         self._written = np.where(np.isnan(values), self._written, values)
