@@ -1,5 +1,6 @@
 """The parts of a feeder that are operated: sources, switches, regulator taps and capacitors."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,12 +19,19 @@ class Sources:
         self._engine = engine
         self._model_pu = {source.Idx(): float(source.PU()) for source in each(engine.dss.Vsources)}
         self.model_pu = next(filter(None, self._model_pu.values()), 0.0)
+        self.base_v = next((_phase_v(source) for source in each(engine.dss.Vsources) if source.PU()), 0.0)
 
     def set_pu(self, v_pu: float) -> None:
         sources = self._engine.dss.Vsources
         for index, model_pu in self._model_pu.items():
             sources.Idx(index)
             sources.PU(v_pu * (model_pu / self.model_pu))
+
+
+def _phase_v(source: Any) -> float:
+    """With more than one phase, a source is rated by the voltage between neighbouring ones."""
+    phases = source.Phases()
+    return 1e3 * float(source.BasekV()) / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
 
 
 def open_disabled_lines(dss: Any) -> None:

@@ -45,6 +45,7 @@ class Plant:
         base_v: the volts that make 1 pu at each node.
         der_nodes: the nodes at each DER's terminals.
         source_pu: the source voltage that the model sets.
+        source_base_v: the source's phase volts at 1 pu.
         switches: every line, and whether it is closed at the start.
         devices: regulator taps and controlled capacitors: "tap:reg1a", "capacitor:c83".
         notes: sentences for the user about nodes left out and doubtful voltage bases.
@@ -85,6 +86,7 @@ class Plant:
             self._loads = Loads(engine, load_noise, seed)
             self._sources, self._devices = Sources(engine), Devices(engine)
             self.source_pu, self.devices = self._sources.model_pu, self._devices.names
+            self.source_base_v = self._sources.base_v
             open_disabled_lines(engine.dss)
             self._survey()
             self._generators = Generators(engine, self._connections)
