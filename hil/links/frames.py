@@ -21,6 +21,11 @@ _CRC = struct.Struct("<I")
 TIME_S = struct.Struct("<d")
 _STAMP = struct.Struct("<df")
 _DTYPES: dict[str, np.dtype[Any]] = {"float64": np.dtype("<f8"), "float32": np.dtype("<f4")}
+_COUNT = np.dtype("<u2")
+_COUNTS_PER_PU = 32768
+_NAN_COUNT = 0xFFFF
+
+OVERHEAD_BYTES = _HEAD.size + _CRC.size
 
 M = TypeVar("M", bound=Message)
 
@@ -39,11 +44,13 @@ class Kind(IntEnum):
     TIME = 0x07
     OK = 0x80
     ERROR = 0x81
+    BUSY = 0x82
+    AGAIN = 0x83
 
 
 @dataclass(frozen=True, slots=True)
 class Frame:
-    """A request, or the reply (`OK` or `ERROR`) that repeats the request's `run_id` and `sequence`."""
+    """A request, or the reply (`OK` and above) that repeats the request's `run_id` and `sequence`."""
 
     kind: Kind
     run_id: int
@@ -58,7 +65,7 @@ def encode(frame: Frame) -> bytes:
 
 
 def decode(packet: bytes) -> Frame:
-    if not _HEAD.size + _CRC.size <= len(packet) <= MAX_FRAME_BYTES:
+    if not OVERHEAD_BYTES <= len(packet) <= MAX_FRAME_BYTES:
         raise FrameError(f"{len(packet)} bytes cannot be a frame")
     magic, version, kind, run_id, sequence, busy_us = _HEAD.unpack_from(packet)
     body, checksum = packet[: -_CRC.size], packet[-_CRC.size :]
@@ -70,6 +77,14 @@ def decode(packet: bytes) -> Frame:
         return Frame(Kind(kind), run_id, sequence, body[_HEAD.size :], busy_us)
     except ValueError:
         raise FrameError(f"unknown kind {kind}") from None
+
+
+def begins_reply(head: bytes, run_id: int) -> bool:
+    """Tell whether these first bytes of a packet are those of an answer to that run."""
+    if len(head) < _HEAD.size:
+        return False
+    magic, version, kind, theirs, _, _ = _HEAD.unpack_from(head)
+    return (magic, version, theirs) == (_MAGIC, VERSION, run_id) and kind in (Kind.OK, Kind.ERROR)
 
 
 def pack_message(message: Message) -> bytes:
@@ -96,13 +111,24 @@ def unpack_writes(contract: Contract, payload: bytes) -> Floats:
 
 
 def pack_sample(contract: Contract, sample: Sample) -> bytes:
-    return _STAMP.pack(sample.plant_t_s, sample.age_us) + pack_writes(contract, sample.values)
+    stamp = _STAMP.pack(sample.plant_t_s, sample.age_us)
+    if not (n := len(contract.voltage_bases)):
+        return stamp + pack_writes(contract, sample.values)
+    counts = np.rint(np.clip(sample.values[:n] / contract.voltage_bases * _COUNTS_PER_PU, 0, _NAN_COUNT - 1))
+    voltages = np.nan_to_num(counts, nan=_NAN_COUNT).astype(_COUNT).tobytes()
+    return stamp + voltages + pack_writes(contract, sample.values[n:])
 
 
 def unpack_sample(contract: Contract, payload: bytes) -> Sample:
-    if len(payload) < _STAMP.size:
-        raise FrameError("a sample without its time")
-    values = _unpack_floats(contract, payload[_STAMP.size :], len(contract.reads))
+    n = len(contract.voltage_bases)
+    floats_at = _STAMP.size + n * _COUNT.itemsize
+    if len(payload) < floats_at:
+        raise FrameError(f"{len(payload)} bytes are too few for a sample")
+    values = _unpack_floats(contract, payload[floats_at:], len(contract.reads) - n)
+    if n:
+        counts = np.frombuffer(payload, _COUNT, n, _STAMP.size)
+        voltages_pu = np.where(counts == _NAN_COUNT, np.nan, counts / _COUNTS_PER_PU)
+        values = np.concatenate([voltages_pu * contract.voltage_bases, values])
     return Sample(values, *_STAMP.unpack_from(payload))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal, Protocol, Self
+from typing import Annotated, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -44,6 +44,8 @@ class Contract(Message):
     def _one_value_per_write(self) -> Self:
         if not len(self.writes) == len(self.initial) == len(self.safe):
             raise ValueError("writes, initial and safe differ in length")
+        if len(self.voltage_bases) > len(self.reads):
+            raise ValueError("there are more voltage_bases than reads")
         return self
 
     def safe_values(self) -> Floats:
@@ -134,3 +136,15 @@ class Channel(Protocol):
     def receive(self, timeout_s: float) -> tuple[bytes, object] | None: ...
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class SlowChannel(Channel, Protocol):
+    """A channel on which a packet takes long enough to be mistaken for silence. Times are `time.perf_counter`'s."""
+
+    @property
+    def sent_by_s(self) -> float:
+        """When the last byte that was sent will have left."""
+
+    def arriving(self) -> tuple[bytes, float]:
+        """Return the first bytes of the packet that is on its way in, and when its latest byte came."""
