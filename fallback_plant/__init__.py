@@ -6,6 +6,7 @@ OpenDSS itself is imported only when the first `Plant` is built.
 from .ders import Der
 from .errors import DerError, ModelError, SolveError
 from .files import decode_text
+from .flatten import FlatModel
 from .model import read_model
 from .plant import Measurement, Plant
 from .script import Model
@@ -13,6 +14,7 @@ from .script import Model
 __all__ = [
     "Der",
     "DerError",
+    "FlatModel",
     "Measurement",
     "Model",
     "ModelError",

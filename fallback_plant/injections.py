@@ -57,6 +57,10 @@ class Generators:
         self._engine = engine
         self._indices = [_add_generator(engine, connection) for connection in connections]
 
+    def names(self) -> set[str]:
+        every = self._engine.dss.Generators.AllNames()
+        return {f"generator.{every[index - 1]}" for index in self._indices}
+
     def write(self, p_kw: Floats, q_kvar: Floats) -> None:
         lib = self._engine.dss.dss_lib
         select, set_kw, set_kvar = lib.Generators_Set_idx, lib.Generators_Set_kW, lib.Generators_Set_kvar

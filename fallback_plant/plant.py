@@ -11,6 +11,7 @@ from .ders import DER_FLOOR_PU, Der, Floats, Inverters, connect
 from .engine import ControlMode, Engine, describe
 from .equipment import Devices, Sources, open_disabled_lines, operate_line, read_lines
 from .errors import DerError, ModelError, SolveError
+from .flatten import FlatModel, Flattener
 from .injections import Generators, Loads
 from .network import Meters, survey_buses
 from .noise import METER_STREAM, Noise
@@ -206,6 +207,15 @@ class Plant:
                 rise_pu = self.solve(q_kvar + probe_kvar) - self.solve(q_kvar - probe_kvar)
                 matrix[:, column] = rise_pu / (2 * step_kvar)
         return matrix
+
+    def flatten(self) -> FlatModel:
+        """The feeder as it stands, without DERs or noise, as one plain script. Nothing moves."""
+        self._loads.write(None)
+        self._generators.write(*np.zeros((2, len(self._ders))))
+        v_pu = self._meters.read(self._engine.solve(ControlMode.HELD))
+        flat = Flattener(self._engine, skipped=self._generators.names())
+        gap_pu = np.abs(self._meters.read(flat.solve()) - v_pu)[v_pu > _DEAD_PU].max(initial=0.0)
+        return FlatModel(flat.script, flat.renamed, dict(flat.changes), float(gap_pu))
 
     def _flow(self, q_kvar: Floats, tick: int | None, mode: ControlMode) -> Floats:
         """Solve and read the meters. The entries of `q_kvar` for DERs on dead buses are set to zero."""
