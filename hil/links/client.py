@@ -1,5 +1,6 @@
 """The harness's end of a link that speaks our frames."""
 
+import math
 import secrets
 import time
 from collections import Counter
@@ -9,12 +10,15 @@ from contextlib import suppress
 from hil.errors import PlantError
 from hil.links import frames
 from hil.links.frames import Frame, FrameError, Kind
-from hil.links.interface import Catalog, Channel, Contract, Debrief, Sample
+from hil.links.interface import Catalog, Channel, Contract, Debrief, Sample, SlowChannel
 from hil.signals import Floats
 
 # On Windows, Ctrl-C cannot break a blocking receive, so every wait is cut into slices.
 _SLICE_S = 0.05
-_FIRST_RESEND_S = 0.5
+_RESEND_S = 0.5
+# What a plant that says it is busy gets for each setpoint: to end a write in progress, and then to go safe.
+_BUSY_S_PER_WRITE = 0.5
+_LONGEST_TRANSFER_S = 60.0
 
 
 class FrameLink:
@@ -22,8 +26,9 @@ class FrameLink:
 
     Args:
         where: The other end, for messages.
-        timeout_s: How long to wait for the requests that have no tick to keep: hello, safe and stop.
-        start_timeout_s: The same for start, which may load a model.
+        timeout_s: The longest silence to bear after the requests that have no tick to keep: hello, start, safe and
+            stop. It is not silence while the request leaves, the reply arrives or the plant says that it is busy.
+        start_timeout_s: How long the plant may be busy with hello or start, which may load a model.
         watch: Called while waiting; raises `PlantError` if it knows that no reply will ever come.
     """
 
@@ -40,8 +45,12 @@ class FrameLink:
     ) -> None:
         self.plant_busy_us = 0.0
         self._channel = channel
+        self._slow = channel if isinstance(channel, SlowChannel) else None
         self._where = where
         self._timeout_s = timeout_s
+        self._safe_timeout_s = timeout_s
+        self._resend_s = _RESEND_S
+        self._busy_at_s = -math.inf
         self._start_timeout_s = start_timeout_s
         self._watch = watch
         self._run_id = secrets.randbits(32)
@@ -50,10 +59,12 @@ class FrameLink:
         self._contract: Contract
 
     def catalog(self) -> Catalog:
-        return self._message(Catalog, self._insist(Kind.HELLO, b"", self._timeout_s))
+        return self._message(Catalog, self._insist(Kind.HELLO, b"", self._start_timeout_s))
 
     def start(self, contract: Contract) -> None:
         self._contract = contract
+        self._safe_timeout_s = self._timeout_s + _BUSY_S_PER_WRITE * len(contract.writes)
+        self._resend_s = min(_RESEND_S, contract.watchdog_s / 2)  # The watchdog runs even if START's reply is lost.
         self._insist(Kind.START, frames.pack_message(contract), self._start_timeout_s)
 
     def plant_time_s(self, timeout_s: float) -> float | None:
@@ -76,13 +87,13 @@ class FrameLink:
 
     def make_safe(self) -> bool:
         with suppress(PlantError):
-            self._insist(Kind.SAFE, b"", self._timeout_s)
+            self._insist(Kind.SAFE, b"", self._safe_timeout_s)
             return True
         return False
 
     def stop(self) -> Debrief:
         try:
-            theirs = self._message(Debrief, self._insist(Kind.STOP, b"", self._timeout_s))
+            theirs = self._message(Debrief, self._insist(Kind.STOP, b"", self._safe_timeout_s + self._timeout_s))
         except PlantError as error:
             theirs = Debrief(flags=(f"the plant's own account of the run is missing: {error}",))
         return Debrief(flags=theirs.flags, counters=dict(self._counters + Counter(theirs.counters)))
@@ -91,19 +102,46 @@ class FrameLink:
         self._sequence += 1
         return frames.encode(Frame(kind, self._run_id, self._sequence, payload))
 
-    def _insist(self, kind: Kind, payload: bytes, timeout_s: float) -> bytes:
-        """Repeat a request until it is answered. The server carries it out once, however often it arrives."""
+    def _insist(self, kind: Kind, payload: bytes, busy_timeout_s: float) -> bytes:
+        """Repeat a request until it is answered. The server carries it out once, however often it arrives.
+
+        Repeats leave the payload out, so that none piles up on a slow line. A server that lacks it says `AGAIN`.
+        """
         packet = self._request(kind, payload)
-        deadline_s = time.perf_counter() + timeout_s
-        patience_s = _FIRST_RESEND_S
-        while (left_s := deadline_s - time.perf_counter()) > 0:
-            self._channel.send(packet)
-            if (reply := self._await_reply(min(patience_s, left_s))) is not None:
-                return reply
-            patience_s *= 2
-        raise PlantError(f"no answer to {kind.name} from {self._where} within {timeout_s:g} s")
+        reminder = frames.encode(Frame(kind, self._run_id, self._sequence))
+        sent_s = asked_s = self._send(packet)
+        deadline_s = sent_s + busy_timeout_s
+        while True:
+            reply = self._await_frame(min(_SLICE_S, self._timeout_s))
+            if reply and reply.kind is Kind.OK:
+                return reply.payload
+            now_s = time.perf_counter()
+            if reply and asked_s > sent_s:
+                sent_s = asked_s = self._send(packet)
+            arriving_s = self._reply_arriving_s()
+            quiet_since_s = max(sent_s, self._busy_at_s, arriving_s)
+            if now_s - quiet_since_s >= self._timeout_s:
+                raise PlantError(f"no answer to {kind.name} from {self._where} within {self._timeout_s:g} s")
+            if now_s >= deadline_s + (_LONGEST_TRANSFER_S if arriving_s > sent_s else 0.0):
+                raise PlantError(f"no answer to {kind.name} from {self._where} within {busy_timeout_s:g} s")
+            if now_s - max(quiet_since_s, asked_s) >= self._resend_s:
+                asked_s = self._send(reminder)
+
+    def _send(self, packet: bytes) -> float:
+        """Send a packet, and return when it will have left."""
+        self._channel.send(packet)
+        return max(time.perf_counter(), self._slow.sent_by_s if self._slow else -math.inf)
+
+    def _reply_arriving_s(self) -> float:
+        """Return when the latest byte of an unfinished reply came. Noise is no sign of life."""
+        head, heard_s = self._slow.arriving() if self._slow else (b"", -math.inf)
+        return heard_s if frames.begins_reply(head, self._run_id) else -math.inf
 
     def _await_reply(self, timeout_s: float) -> bytes | None:
+        reply = self._await_frame(timeout_s)
+        return reply.payload if reply and reply.kind is Kind.OK else None
+
+    def _await_frame(self, timeout_s: float) -> Frame | None:
         deadline_s = time.perf_counter() + timeout_s
         while True:
             left_s = deadline_s - time.perf_counter()
@@ -111,10 +149,10 @@ class FrameLink:
             if received is None:
                 self._watch()
             elif (reply := self._own_reply(received[0])) is not None:
-                self.plant_busy_us += reply.busy_us
+                self.plant_busy_us += reply.busy_us if math.isfinite(reply.busy_us) else 0.0
                 if reply.kind is Kind.ERROR:
                     raise PlantError(reply.payload.decode(errors="replace"))
-                return reply.payload
+                return reply
             if left_s <= 0:
                 return None
 
@@ -123,6 +161,10 @@ class FrameLink:
             frame = frames.decode(packet)
         except FrameError:
             self._counters["bad_frames"] += 1
+            return None
+        if frame.kind is Kind.BUSY:
+            if frame.run_id == self._run_id:
+                self._busy_at_s = time.perf_counter()
             return None
         if frame.kind >= Kind.OK and (frame.run_id, frame.sequence) == (self._run_id, self._sequence):
             return frame

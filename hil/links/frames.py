@@ -115,7 +115,7 @@ def pack_sample(contract: Contract, sample: Sample) -> bytes:
     if not (n := len(contract.voltage_bases)):
         return stamp + pack_writes(contract, sample.values)
     counts = np.rint(np.clip(sample.values[:n] / contract.voltage_bases * _COUNTS_PER_PU, 0, _NAN_COUNT - 1))
-    voltages = np.nan_to_num(counts, nan=_NAN_COUNT).astype(_COUNT).tobytes()
+    voltages: bytes = np.nan_to_num(counts, nan=_NAN_COUNT).astype(_COUNT).tobytes()
     return stamp + voltages + pack_writes(contract, sample.values[n:])
 
 

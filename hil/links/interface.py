@@ -109,7 +109,8 @@ class Device(Protocol):
 
     def catalog(self) -> Catalog: ...
 
-    def start(self, contract: Contract) -> None: ...
+    def start(self, contract: Contract) -> None:
+        """Begin a run. If this raises there is no run, so the device must itself undo what it has set."""
 
     def advance(self, elapsed_ns: int) -> int | None:
         """Do the work that is due this long after `start`, and return when more is due, if ever."""

@@ -5,18 +5,19 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from hil.errors import PlantError
 from hil.links import frames
+from hil.links.busy import BusySignal
 from hil.links.frames import Frame, FrameError, Kind
-from hil.links.interface import Channel, Contract, Debrief, Device
+from hil.links.interface import Channel, Contract, Debrief, Device, SlowChannel
 
 log = logging.getLogger(__name__)
 
 _SLICE_NS = 50_000_000
 _MAX_BATCH = 1000
+_REMEMBERED_RUNS = 256
 
 
 @dataclass
@@ -24,29 +25,39 @@ class _Run:
     """The run that holds the device."""
 
     run_id: int
+    peer: object
     contract: Contract
     started_ns: int
     heard_ns: int
     # Set while the setpoints are at their safe values, by request or by the watchdog.
     safe: bool = False
     abandoned: bool = False
+    tripped: bool = False
     failure: str = ""
     flags: list[str] = field(default_factory=list)
+
+    def flag(self, text: str) -> None:
+        if text not in self.flags:
+            log.warning(text)
+            self.flags.append(text)
 
 
 class FrameServer:
     def __init__(self, channel: Channel, device: Device) -> None:
         self._channel = channel
+        self._slow = channel if isinstance(channel, SlowChannel) else None
         self._device = device
+        self._busy = BusySignal(channel)
         self._run: _Run | None = None
         self._counters: Counter[str] = Counter()
-        self._last = Frame(Kind.OK, 0, 0)
+        self._last_replies: dict[int, Frame] = {}  # By run, the longest unheard first.
 
     def serve(self, stopping: Callable[[], bool]) -> None:
         """Answer requests until `stopping` says so. However it ends, the device is left safe."""
         try:
-            while not stopping():
-                self._turn()
+            with self._busy.running():
+                while not stopping():
+                    self._turn()
         finally:
             self._release()
 
@@ -60,7 +71,7 @@ class FrameServer:
             requests = self._collect(min(max(due_ns - time.perf_counter_ns(), 0), _SLICE_NS) / 1e9)
             began_ns = time.perf_counter_ns()
         for request, peer in _without_superseded(requests):
-            if reply := self._answer(request, began_ns):
+            if reply := self._answer(request, peer, began_ns):
                 self._channel.send(frames.encode(reply), peer)
         self._check_watchdog()
 
@@ -70,15 +81,20 @@ class FrameServer:
         if run is None or run.failure:
             return math.inf
         try:
-            due_ns = self._device.advance(time.perf_counter_ns() - run.started_ns)
-        except PlantError as error:
-            run.failure = str(error)
+            with self._busy.to(run.run_id, run.peer):
+                due_ns = self._device.advance(time.perf_counter_ns() - run.started_ns)
+        except Exception as error:  # noqa: BLE001 - whatever it is, the setpoints must go safe.
+            self._fail(run, error)
             return math.inf
         return math.inf if due_ns is None else run.started_ns + due_ns
 
     def _collect(self, timeout_s: float) -> list[tuple[Frame, object]]:
         requests = []
-        for _ in range(_MAX_BATCH):
+        # However much arrives, the watchdog gets its turn.
+        until_ns = time.perf_counter_ns() + timeout_s * 1e9 + _SLICE_NS
+        for count in range(_MAX_BATCH):
+            if count and time.perf_counter_ns() > until_ns:
+                break
             if (received := self._channel.receive(timeout_s)) is None:
                 break
             timeout_s = 0.0
@@ -91,25 +107,42 @@ class FrameServer:
                 requests.append((frame, received[1]))
         return requests
 
-    def _answer(self, request: Frame, began_ns: int) -> Frame | None:
-        if request.run_id == self._last.run_id and request.sequence <= self._last.sequence:
-            # A repeat gets the same reply again; an older request must not undo a newer one.
-            return self._last if request.sequence == self._last.sequence else None
+    def _answer(self, request: Frame, peer: object, began_ns: int) -> Frame | None:
+        last = self._last_replies.get(request.run_id)
+        if last and request.sequence <= last.sequence:
+            # An older request must not undo a newer one, even after its run has ended.
+            return self._repeat(request, last) if request.sequence == last.sequence else None
+        if request.kind is Kind.START and not request.payload:
+            return Frame(Kind.AGAIN, request.run_id, request.sequence)
         try:
-            kind, payload = Kind.OK, self._carry_out(request)
+            with self._busy.to(request.run_id, peer):
+                kind, payload = Kind.OK, self._carry_out(request, peer)
         except FrameError as error:
             self._counters["bad_frames"] += 1
             kind, payload = Kind.ERROR, f"the plant could not use our {request.kind.name}: {error}".encode()
-        except PlantError as error:
-            kind, payload = Kind.ERROR, str(error).encode()
+        except Exception as error:  # noqa: BLE001 - the harness is told, and the server stays for the next run.
+            kind, payload = Kind.ERROR, _describe(error).encode(errors="replace")
         reply = Frame(kind, request.run_id, request.sequence, payload, (time.perf_counter_ns() - began_ns) / 1e3)
-        if self._run is None or self._run.run_id == request.run_id:
-            self._last = reply
+        self._remember(reply)
         return reply
 
-    def _carry_out(self, request: Frame) -> bytes:
+    def _repeat(self, request: Frame, reply: Frame) -> Frame | None:
+        """Give the same reply again, unless the first is still on its way out."""
+        if request.kind is Kind.START and self._run and self._run.run_id == request.run_id:
+            self._run.heard_ns = time.perf_counter_ns()
+        return None if self._slow and self._slow.sent_by_s > time.perf_counter() else reply
+
+    def _remember(self, reply: Frame) -> None:
+        self._last_replies.pop(reply.run_id, None)
+        self._last_replies[reply.run_id] = reply
+        if len(self._last_replies) > _REMEMBERED_RUNS:
+            holder = self._run.run_id if self._run else None
+            del self._last_replies[next(run_id for run_id in self._last_replies if run_id != holder)]
+
+    def _carry_out(self, request: Frame, peer: object) -> bytes:
         run = self._run
         if run and run.run_id == request.run_id:
+            run.peer, run.abandoned = peer, False
             try:
                 return self._carry_out_for(run, request)
             finally:
@@ -120,81 +153,111 @@ class FrameServer:
             case Kind.HELLO:
                 return frames.pack_message(self._device.catalog())
             case Kind.START:
-                self._start(request.run_id, frames.unpack_message(Contract, request.payload))
+                self._start(request.run_id, peer, frames.unpack_message(Contract, request.payload))
                 return b""
             case _:
                 raise PlantError("the plant does not know this run: it was restarted, or given to another")
 
     def _carry_out_for(self, run: _Run, request: Frame) -> bytes:
-        run.abandoned = False
         match request.kind:
             case Kind.SAFE:
-                self._make_safe(run)
+                if not self._make_safe(run):
+                    raise PlantError("the plant could not go safe")
+                return b""
             case Kind.STOP:
                 return frames.pack_message(self._release())
             case _ if run.failure:
                 raise PlantError(run.failure)
-            case Kind.READ:
-                return frames.pack_sample(run.contract, self._device.read())
-            case Kind.TIME:
-                return frames.TIME_S.pack(self._device.time_s())
-            case Kind.WRITE:
-                run.safe = False
-                self._device.write(frames.unpack_writes(run.contract, request.payload))
-            case _:
+            case Kind.WRITE if run.tripped:
+                # It may have been sent before the link died, by a harness that is gone.
+                raise PlantError("the plant's watchdog went safe, so it takes no more setpoints in this run")
+            case Kind.HELLO | Kind.START:
                 raise PlantError(f"{request.kind.name} came in the middle of a run")
+        try:
+            return self._serve_tick(run, request)
+        except Exception as error:
+            self._fail(run, error)
+            raise PlantError(run.failure) from error
+
+    def _serve_tick(self, run: _Run, request: Frame) -> bytes:
+        if request.kind is Kind.READ:
+            return frames.pack_sample(run.contract, self._device.read())
+        if request.kind is Kind.TIME:
+            return frames.TIME_S.pack(self._device.time_s())
+        values = frames.unpack_writes(run.contract, request.payload)
+        if values.size:
+            run.safe = False
+            self._device.write(values)
         return b""
 
-    def _start(self, run_id: int, contract: Contract) -> None:
+    def _start(self, run_id: int, peer: object, contract: Contract) -> None:
         self._release()
         self._device.start(contract)
         now_ns = time.perf_counter_ns()
-        self._run = _Run(run_id, contract, started_ns=now_ns, heard_ns=now_ns)
+        self._run = _Run(run_id, peer, contract, started_ns=now_ns, heard_ns=now_ns)
         log.info("run started by %s", contract.holder)
 
-    def _make_safe(self, run: _Run) -> None:
-        self._device.write(run.contract.safe_values())
-        run.safe = True
+    def _fail(self, run: _Run, error: Exception) -> None:
+        """Go safe at once. The failure is also a flag, since the reply that tells of it may be lost."""
+        if isinstance(error, FrameError):
+            self._counters["bad_frames"] += 1
+        run.failure = _describe(error)
+        run.flag(f"the plant failed: {run.failure}")
+        self._make_safe(run)
+
+    def _make_safe(self, run: _Run) -> bool:
+        try:
+            if run.contract.writes:
+                with self._busy.to(run.run_id, run.peer):
+                    self._device.write(run.contract.safe_values())
+        except Exception as error:  # noqa: BLE001 - the watchdog must live to try again.
+            run.flag(f"the plant could not go safe: {_describe(error)}")
+            run.safe = False
+        else:
+            run.safe = True
+        return run.safe
 
     def _check_watchdog(self) -> None:
         run = self._run
         if run is None or time.perf_counter_ns() - run.heard_ns < run.contract.watchdog_s * 1e9:
             return
-        run.abandoned = True
+        run.abandoned = run.tripped = True
         if not run.safe:
-            run.heard_ns = time.perf_counter_ns()  # If going safe fails, it is tried again after a while.
-            flag = f"the plant's watchdog heard nothing for {run.contract.watchdog_s:g} s, and went safe"
-            try:
-                self._make_safe(run)
-            except PlantError as error:
-                flag = f"the plant's watchdog could not go safe: {error}"
-            log.warning(flag)
-            if flag not in run.flags:
-                run.flags.append(flag)
+            outcome = "and went safe" if self._make_safe(run) else "but could not go safe"
+            run.flag(f"the plant's watchdog heard nothing for {run.contract.watchdog_s:g} s, {outcome}")
+            run.heard_ns = time.perf_counter_ns()  # If going safe failed, it is tried again after a while.
 
     def _release(self) -> Debrief:
         run, self._run = self._run, None
         if run is None:
             return Debrief()
         if not run.safe:
-            with suppress(PlantError):
-                self._make_safe(run)
+            self._make_safe(run)
         try:
             run.flags.extend(self._device.stop())
-        except PlantError as error:
-            run.flags.append(f"the plant did not stop cleanly: {error}")
+        except Exception as error:  # noqa: BLE001 - the harness is told.
+            run.flag(f"the plant did not stop cleanly: {_describe(error)}")
         log.info("run ended; the setpoints are %s", "safe" if run.safe else "NOT confirmed safe")
         counters, self._counters = self._counters, Counter()
         return Debrief(flags=tuple(run.flags), counters=dict(counters))
 
 
+def _describe(error: Exception) -> str:
+    if isinstance(error, PlantError | FrameError) and str(error):
+        return str(error)
+    log.error("unexpected failure of the device", exc_info=error)
+    return f"{type(error).__name__}: {error}"
+
+
 def _without_superseded(requests: list[tuple[Frame, object]]) -> list[tuple[Frame, object]]:
-    """Drop reads and writes that a later request has overtaken, so that no backlog delays the safe setpoints."""
-    kept = []
-    later: set[tuple[int, Kind]] = set()
-    for request, peer in reversed(requests):
-        overtaken = later & {(request.run_id, kind) for kind in (request.kind, Kind.SAFE, Kind.STOP)}
-        if not (overtaken and request.kind in (Kind.READ, Kind.WRITE)):
-            kept.append((request, peer))
-        later.add((request.run_id, request.kind))
-    return kept[::-1]
+    """Drop repeats, and what a later request has overtaken, so that no backlog delays the safe setpoints."""
+    newest: dict[tuple[int, Kind], int] = {}
+    for request, _ in requests:
+        key = request.run_id, request.kind
+        newest[key] = max(newest.get(key, 0), request.sequence)
+    kept: dict[tuple[int, int, bool], tuple[Frame, object]] = {}
+    for request, peer in requests:
+        latest = max(newest.get((request.run_id, kind), 0) for kind in (request.kind, Kind.SAFE, Kind.STOP))
+        if request.sequence == latest or request.kind in (Kind.SAFE, Kind.STOP):
+            kept.setdefault((request.run_id, request.sequence, bool(request.payload)), (request, peer))
+    return list(kept.values())

@@ -1,6 +1,7 @@
 """Both ends of a frame link, over real ZeroMQ sockets."""
 
 import threading
+import time
 from contextlib import closing
 
 import numpy as np
@@ -132,10 +133,13 @@ def test_a_second_run_is_told_who_holds_the_plant(device, connect):
 
 
 def test_the_watchdog_goes_safe_and_says_so(device, connect, wait_for):
-    link = started(connect(), CONTRACT.model_copy(update={"watchdog_s": 0.1}))
+    link = started(connect(), CONTRACT.model_copy(update={"watchdog_s": 0.5}))
     link.write(np.array([7.0, 1.0]), 30)
     wait_for(lambda: device.writes[-2:] == [7, -5])
-    assert link.stop().flags == ("the plant's watchdog heard nothing for 0.1 s, and went safe",)
+    with pytest.raises(PlantError, match="no more setpoints"):
+        link.write(np.array([8.0, 1.0]), 30)
+    assert device.writes[-1] == -5
+    assert link.stop().flags == ("the plant's watchdog heard nothing for 0.5 s, and went safe",)
 
 
 def test_no_wait_is_unbounded():
@@ -147,3 +151,69 @@ def test_no_wait_is_unbounded():
         assert not link.write(np.zeros(2), 0.01)
         assert not link.make_safe()
         assert "no answer to STOP" in link.stop().flags[0]
+
+
+@pytest.mark.parametrize("call", ["advance", "read", "write"])
+@pytest.mark.parametrize("error", [PlantError, KeyError])
+def test_any_failure_of_the_device_goes_safe_and_is_told(device, connect, wait_for, call, error):
+    link = started(connect())
+    working = getattr(device, call)
+
+    def fail_once(*_):
+        setattr(device, call, working)
+        raise error("blown")
+
+    setattr(device, call, fail_once)
+    if call == "advance":
+        wait_for(lambda: device.writes)
+    with pytest.raises(PlantError, match="blown"):
+        link.write(np.ones(2), 30) if call == "write" else link.read(30)
+    assert device.writes == [-5]
+    with pytest.raises(PlantError, match="blown"):
+        link.write(np.ones(2), 30)
+    assert link.make_safe()
+    assert "blown" in link.stop().flags[0]
+
+
+def test_a_start_that_comes_after_its_run_has_ended_is_ignored(device, connect):
+    channel, starts = connect(), []
+    device.start = starts.append
+    for frame in (Frame(Kind.STOP, 9, 2), Frame(Kind.HELLO, 10, 1)):
+        channel.send(frames.encode(frame))
+        assert channel.receive(30)
+    channel.send(frames.encode(Frame(Kind.START, 9, 1, frames.pack_message(CONTRACT))))
+    FrameLink(channel, "the counter", timeout_s=30).catalog()
+    assert starts == []
+
+
+def test_a_start_that_was_lost_is_sent_again(connect):
+    channel = connect()
+    send = channel.send
+    channel.send = lambda _: setattr(channel, "send", send)
+    assert started(channel).read(30).values == [1]
+
+
+def test_a_flood_does_not_starve_the_watchdog(device, connect):
+    flood = connect()
+    started(connect(), CONTRACT.model_copy(update={"watchdog_s": 0.2}))
+    deadline_s, run_id = time.perf_counter() + 30, 0
+    while not device.writes and time.perf_counter() < deadline_s:
+        run_id += 1
+        flood.send(b"noise")
+        flood.send(frames.encode(Frame(Kind.READ, run_id, 1)))
+    assert device.writes == [-5]
+
+
+def test_a_device_that_is_slow_to_go_safe_is_waited_for(device, connect):
+    link = FrameLink(connect(), "the counter", timeout_s=1.5)
+    link.start(CONTRACT.model_copy(update={"writes": ("q",) * 100, "initial": (0,) * 100, "safe": (0,) * 100}))
+    device.write = lambda _: time.sleep(2)
+    assert link.make_safe()
+
+
+def test_a_look_without_writes_touches_nothing(device, connect):
+    link = started(connect(), CONTRACT.model_copy(update={"writes": (), "initial": (), "safe": ()}))
+    assert link.read(30).values == [1]
+    assert link.write(np.empty(0), 30)
+    assert link.make_safe()
+    assert (link.stop().flags, device.writes) == ((), [])

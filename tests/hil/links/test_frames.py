@@ -55,3 +55,26 @@ def test_samples_keep_their_full_precision():
     sample = frames.unpack_sample(CONTRACT, frames.pack_sample(CONTRACT, Sample(values, 0.1, 2.0)))
     np.testing.assert_array_equal(sample.values, values)
     assert (sample.plant_t_s, sample.age_us) == (0.1, 2.0)
+
+
+COMPACT = CONTRACT.model_copy(update={"voltage_bases": (2400.0,)})
+
+
+@pytest.mark.parametrize(("volts", "count"), [(2400, 32768), (-1, 0), (1e9, 65534), (np.inf, 65534), (np.nan, 65535)])
+def test_16_bit_voltages_saturate_and_keep_nan(volts, count):
+    payload = frames.pack_sample(COMPACT, Sample(np.array([volts, 0.1])))
+    assert payload[12:14] == count.to_bytes(2, "little")
+    expected = np.nan if count == 65535 else count / 32768 * 2400
+    np.testing.assert_array_equal(frames.unpack_sample(COMPACT, payload).values, [expected, 0.1])
+
+
+@given(st.floats(0, 4799))
+def test_a_16_bit_voltage_is_within_half_a_count(volts):
+    sample = frames.unpack_sample(COMPACT, frames.pack_sample(COMPACT, Sample(np.array([volts, 0]))))
+    assert abs(sample.values[0] - volts) <= 2400 / 65536 + 1e-9
+
+
+@given(st.binary(max_size=40).filter(lambda payload: len(payload) != 22))
+def test_a_16_bit_sample_of_the_wrong_size_is_refused(payload):
+    with pytest.raises(FrameError):
+        frames.unpack_sample(COMPACT, payload)
