@@ -13,6 +13,8 @@ from hil.links.serial_port import Port
 # Serial drivers commonly hold 4096 bytes, and Linux hands over one less.
 _BUFFER_BYTES = 4000
 _MAX_BATCH_BYTES = 1 << 20
+# A counter that leaps this many of its usual steps may be misaligned, so the alignment must be proved again.
+_LEAP_STEPS = 16
 
 # How far the counter moved from one frame's data to the next.
 Progress = Callable[[bytes, bytes], float]
@@ -87,6 +89,7 @@ class BareFrames:
     def reset(self) -> None:
         self._buffer = b""
         self._last: bytes | None = None  # Set while aligned.
+        self._usual_step = 0.0
         self._fed = 0
         self._pauses: deque[int] = deque(maxlen=(self._proof_frames + 1) * self._length)
 
@@ -114,7 +117,9 @@ class BareFrames:
         after = self._buffer[at + self._length : at + self._length + 1]
         if data is None or (not self._end and after not in (b"", self._start)):
             return None
-        return data if self._progress is None or self._progress(last, data) > 0 else None
+        if self._progress and not 0 < self._progress(last, data) < _LEAP_STEPS * self._usual_step:
+            return None
+        return data
 
     def _run_ending(self, at: int) -> list[bytes]:
         """Return the frames, newest first, that lie back to back up to the one that begins at `at`."""
@@ -135,6 +140,8 @@ class BareFrames:
         if at is None or len(rivals[at]) < self._proof_frames:
             return [None] * passed
         self._last, self._buffer = rivals[at][0], self._buffer[at + length :]
+        if self._progress:
+            self._usual_step = self._progress(rivals[at][1], self._last)
         return [self._last]
 
     def _choose(self, rivals: dict[int, list[bytes]]) -> int | None:
@@ -159,6 +166,9 @@ class PlainChannel:
         self.address = port.address
         self._port = port
         self._keys = keys
+        # One frame, however long, is no backlog.
+        longest = 2 + receive_bytes * (1 if keys.escape_byte is None else 2)
+        self._backlog_bytes = _BUFFER_BYTES if receive_bytes + 2 < _BUFFER_BYTES else 2 * longest
         escaped = keys.escape_byte is not None
         self._frames = EscapedFrames(keys, receive_bytes) if escaped else BareFrames(keys, receive_bytes, progress)
 
@@ -171,7 +181,7 @@ class PlainChannel:
             chunk = self._port.read(0.0)
             data += chunk
         found = self._frames.feed(data) if data else []
-        overflowed = len(data) >= _BUFFER_BYTES
+        overflowed = len(data) >= self._backlog_bytes
         if overflowed:
             self._frames.reset()  # What comes next need not continue what came last.
         faults = ["bytes that do not line up as frames of that length between the markers"] * found.count(None)

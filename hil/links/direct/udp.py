@@ -28,6 +28,8 @@ class UdpChannel:
             self._socket.close()
             raise PlantError(f"cannot listen on {listen}: {error.strerror}") from error
         self._socket.setblocking(False)
+        with suppress(OSError):  # Windows' default would hold only one of the longest frames.
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 18)
         self._buffer_bytes = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self.address = "{}:{}".format(*self._socket.getsockname())
 
