@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from hil.errors import PlantError, some
 from hil.links.interface import Catalog, Contract, Sample
 from hil.signals import Floats
-from hil.typhoon.protocol import FLAGS, is_number
+from hil.typhoon.protocol import FLAGS, RESETTABLE_FLAGS, is_number
 from hil.typhoon.settings import TyphoonSettings
 from hil.typhoon.vendor import Client, NoAnswerError, require_client
 
@@ -32,6 +32,8 @@ class TyphoonDevice:
         self._settings = settings
         self._started = False
         self._fresh = True
+        self._latest_s = -math.inf
+        self._restarted = False
         self._reads: list[str] = []
         self._writes: tuple[str, ...] = ()
         self._confirmed: dict[str, float] = {}
@@ -60,6 +62,7 @@ class TyphoonDevice:
         elif not self._fresh:
             self._reload()
         self._fresh = False
+        self._latest_s, self._restarted = -math.inf, False
         self._reads, self._writes = list(contract.reads), contract.writes
         self._confirmed.clear()
         self._touched.update(contract.writes)
@@ -78,7 +81,10 @@ class TyphoonDevice:
         """The simulator runs by itself."""
 
     def time_s(self) -> float:
-        return float(self._client.call("get_sim_time", check=_is_finite))
+        now_s = float(self._client.call("get_sim_time", check=_is_finite))
+        self._restarted |= now_s < self._latest_s
+        self._latest_s = now_s
+        return now_s
 
     def read(self) -> Sample:
         def is_complete(values: object) -> bool:
@@ -97,11 +103,11 @@ class TyphoonDevice:
             raise PlantError(f"could not set {some(failures)}: {next(iter(failures.values()))}")
 
     def stop(self) -> tuple[str, ...]:
-        reasons: list[str] = []
+        # A restart clears the flags, and leaves no other trace.
+        reasons = ["the simulation's time went back: it was restarted during the run"] if self._restarted else []
 
         def check_running() -> None:
             if not self._client.call("is_simulation_running", check=_is_bool):
-                self._started = False
                 reasons.append("the simulation had stopped before the end of the run")
 
         def check_flag(flag: str, device: int) -> None:
@@ -110,12 +116,12 @@ class TyphoonDevice:
                 reasons.append(f"the simulator raised {self._label(flag, device)}: {meaning}")
 
         # Stopping clears the flags, so it comes last.
-        flags = self._for_each_flag(check_flag)
+        flags = self._for_each_flag(FLAGS, check_flag)
         failures = self._client.attempt_all(
             {
                 "it is not known whether the simulation ran to the end": check_running,
                 **flags,
-                "the simulation may still be running": self._stop_simulation,
+                "could not stop the simulation": self._stop_simulation,
             }
         )
         if unread := [label for label in failures if label in flags]:
@@ -206,7 +212,7 @@ class TyphoonDevice:
         # The values come first, so that the model never runs on others.
         self.write(initial)
         if self._settings.attach:
-            for reset in self._for_each_flag(reset_flag).values():
+            for reset in self._for_each_flag(RESETTABLE_FLAGS, reset_flag).values():
                 reset()
         else:
             self._started = True  # Even a call that fails may have started it.
@@ -231,9 +237,11 @@ class TyphoonDevice:
             self._client.call("stop_simulation")
             self._started = False
 
-    def _for_each_flag(self, action: Callable[[str, int], None]) -> Mapping[str, Callable[[], None]]:
+    def _for_each_flag(
+        self, flags: Collection[str], action: Callable[[str, int], None]
+    ) -> Mapping[str, Callable[[], None]]:
         devices = range(self._devices)
-        return {self._label(flag, device): partial(action, flag, device) for device in devices for flag in FLAGS}
+        return {self._label(flag, device): partial(action, flag, device) for device in devices for flag in flags}
 
     def _label(self, flag: str, device: int) -> str:
         return f"{flag} on device {device}" if self._devices > 1 else flag

@@ -113,7 +113,7 @@ class ControlCenter:
             socket.bind(f"tcp://127.0.0.1:{port or '*'}")
         except zmq.ZMQError as error:
             socket.close()
-            raise PlantError(f"cannot listen on port {port} of 127.0.0.1: {zmq.strerror(error.errno)}") from error
+            raise PlantError(f"cannot listen on port {port} of 127.0.0.1: {error.strerror}") from error
         return socket, int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def _keep_up(self) -> float:

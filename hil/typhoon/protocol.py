@@ -17,6 +17,8 @@ FLAGS = {
     "FL_SP_CPU_STALLED": ("flg_signal_processing_cpu_stalled", "a signal-processing CPU stalled"),
     "FL_SP_EXC_OCCURRED": ("flg_signal_processing_exception_occurred", "signal-processing code raised an exception"),
 }
+# The vendor documents no way to clear the others.
+RESETTABLE_FLAGS = ("FL_COMP_INT_OVERRUN", "FL_ARITHMETIC_OVERFLOW", "FL_DEAD_TIME", "FL_SP_EXC_OCCURRED")
 
 
 def is_number(value: object) -> TypeGuard[float]:

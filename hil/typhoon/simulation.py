@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.errors import PlantError
 from hil.links.interface import Contract, Device
-from hil.typhoon.protocol import FLAGS, HIL_API, SCHEMATIC_API, is_number
+from hil.typhoon.protocol import FLAGS, HIL_API, RESETTABLE_FLAGS, SCHEMATIC_API, is_number
 
 log = logging.getLogger(__name__)
 
@@ -194,6 +194,7 @@ class Simulation:
         return raised and self._started_s is not None
 
     def reset_flag_status(self, flag: str, device: int = 0) -> bool:
+        self._require_name(flag, [FLAGS[name][0] for name in RESETTABLE_FLAGS], "resettable flag")
         if self.get_flag_status(flag):
             self._cleared_s[flag] = self.time_s
         return True
