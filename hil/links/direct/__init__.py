@@ -5,6 +5,7 @@ from hil.links.direct.keys import LayoutKeys, PlainKeys, UdpKeys
 from hil.links.direct.layout import Layout, layout_of
 from hil.links.direct.plain import PlainChannel, plain_channel
 from hil.links.direct.server import DirectServer
+from hil.links.direct.stream import Stream
 from hil.links.direct.udp import UdpChannel
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "LayoutKeys",
     "PlainChannel",
     "PlainKeys",
+    "Stream",
     "UdpChannel",
     "UdpKeys",
     "layout_of",
