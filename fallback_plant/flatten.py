@@ -112,9 +112,15 @@ class Flattener:
                 "load": self._load,
                 "capacitor": self._capacitor,
                 "reactor": self._reactor,
-                "fault": lambda: self._new("Fault", **self._ends(), **self._copied("r")),
+                "fault": self._fault,
             }
-            writers.get(kind, lambda: self._note("NOT CARRIED OVER: the importer has no such class"))()
+            writers.get(kind, self._unsupported)()
+
+    def _unsupported(self) -> None:
+        self._note("NOT CARRIED OVER: the importer has no such class")
+
+    def _fault(self) -> None:
+        self._new("Fault", **self._ends(), **self._copied("r"))
 
     def _vsource(self) -> None:
         copied = self._copied("basekv", "pu", "angle", "frequency", "r1", "x1", "r0", "x0")

@@ -1,0 +1,79 @@
+import csv
+import math
+import tomllib
+
+import pytest
+
+from hil.errors import InputError
+from hil.kit import write_kit
+from hil.kit.sheets import to_csv
+from hil.plan import load_scenario
+
+EVENTS = """
+[[event]]
+kind = "load"
+at_s = 0
+scale = 0.5
+[[event]]
+kind = "source"
+at_s = 1
+v_pu = 1.05
+[[event]]
+kind = "switch"
+at_s = 1.5
+open = ["feed"]
+"""
+BASE_V = 10_000 / math.sqrt(3)
+
+
+def table(path, key):
+    with path.open(encoding="utf-8", newline="") as file:
+        return {row[key]: row for row in csv.DictReader(file)}
+
+
+@pytest.fixture
+def kit(write_plan, tmp_path):
+    return write_kit(load_scenario(write_plan(EVENTS, der="p_kw = 200")), tmp_path / "kit")
+
+
+def test_expected_voltages_follow_the_closed_form(kit, two_bus_voltage):
+    der = table(kit / "ders.csv", "bus")["end"]
+    assert (der["phases"], der["connection"], der["kv"], der["test_kvar"]) == ("1 2 3", "wye", "10", "150")
+    row = table(kit / "expected_voltages.csv", "node")["end.2"]
+    for case, powers in {"no_ders": {}, "at_rest": {"p_kw": 200}, "test": {"p_kw": 200, "q_kvar": 150}}.items():
+        assert float(row[f"{case}_pu"]) == pytest.approx(two_bus_voltage(scale=0.5, **powers), abs=1e-5)
+        assert float(row[f"{case}_v"]) == pytest.approx(float(row[f"{case}_pu"]) * BASE_V, rel=1e-5)
+    assert "kw=500 kvar=250" in (kit / "plan.dss").read_text()
+
+
+def test_wiring_is_in_the_rigs_units(kit):
+    rows = table(kit / "wiring.csv", "plan_signal")
+    assert rows["v_pu:end.1"]["connects_to"] == "rms voltage at bus end, node 1 to ground"
+    assert [rows["q_kvar:end"][key] for key in ("min", "max", "default", "safe")] == ["-1500", "1500", "0", "0"]
+    assert float(rows["source_pu"]["max"]) == pytest.approx(1.05 * BASE_V, rel=1e-6)
+    assert (rows["closed:feed"]["kind"], rows["closed:feed"]["default"]) == ("contactor", "1")
+    assert len({row["rig_name"] for row in rows.values()}) == len(rows)
+    assert tomllib.loads((kit / "rig.toml").read_text())["link"]["model"] == "plan.tse"
+
+
+def test_nothing_is_overwritten(write_plan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scenario = load_scenario(write_plan())
+    first = write_kit(scenario, None)
+    (first / "rig.toml").write_text("mine")
+    assert write_kit(scenario, None).parent == first
+    assert (tmp_path / "kit-plan" / "rig.toml").read_text() == "mine"
+    with pytest.raises(InputError, match="cannot hold"):
+        write_kit(scenario, first / "rig.toml")
+
+
+def test_a_model_that_differs_says_so(write_plan, tmp_path):
+    model = tmp_path / "two.dss"
+    model.write_text(model.read_text() + "new isource.i bus1=end amps=20\n")
+    kit = write_kit(load_scenario(write_plan()), tmp_path / "kit")
+    assert "WARNING" in (kit / "README.md").read_text()
+    assert table(kit / "changes.csv", "element")["isource.i"]["change"].startswith("NOT CARRIED OVER")
+
+
+def test_text_is_never_a_formula():
+    assert to_csv([{"a": "=1+1", "b": "@x", "c": -2.0, "d": None}]) == "a,b,c,d\n'=1+1,'@x,-2,\n"
