@@ -14,8 +14,12 @@ class Clock(Protocol):
     def wait_until(self, due_ns: int) -> None:
         """Return at `due_ns`, or at once if that has passed."""
 
+    def host_s(self, span_ns: float) -> float:
+        """Return how long the host may wait, in seconds, while this clock moves that far."""
+        return span_ns / 1e9
 
-class WallClock:
+
+class WallClock(Clock):
     """The host's monotonic clock. `check` is called now and then during a wait, and may raise to end it."""
 
     def __init__(self, check: Callable[[], None] = lambda: None) -> None:
@@ -30,7 +34,7 @@ class WallClock:
             self._check()
 
 
-class SimulatedClock:
+class SimulatedClock(Clock):
     """A clock that moves only when someone waits for it, so that work takes no time and no tick is late."""
 
     def __init__(self) -> None:

@@ -36,8 +36,17 @@ def signals(quantity: str, owners: Iterable[str]) -> tuple[str, ...]:
     return tuple(signal(quantity, owner) for owner in owners)
 
 
+def operates_switches(inputs: Iterable[str]) -> bool:
+    """Only then is there an innocent reason for a node to be dead."""
+    return any(name.startswith(f"{CLOSED}:") for name in inputs)
+
+
 def bus_of(node: str) -> str:
     return node.partition(".")[0]
+
+
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
 
 
 def select(names: Sequence[str], patterns: Iterable[str]) -> list[int]:
@@ -48,7 +57,7 @@ def select(names: Sequence[str], patterns: Iterable[str]) -> list[int]:
     """
     exact = {pattern.casefold() for pattern in patterns}
     # Brackets occur in real bus names, so they are no wildcard here.
-    wild = [pattern.replace("[", "[[]") for pattern in exact if "*" in pattern or "?" in pattern]
+    wild = [pattern.replace("[", "[[]") for pattern in exact if is_pattern(pattern)]
 
     def picked(name: str) -> bool:
         return name in exact or any(fnmatchcase(name, pattern) for pattern in wild)

@@ -69,6 +69,10 @@ class Check(Table):
         """Yield what keeps this check from being served in that run."""
         yield from scope.window_faults("after_s", self.after_s, self.until_s)
 
+    def readings(self, scope: Scope) -> Iterable[str]:
+        """Name the signals, other than voltages, that a rig must report for this check."""
+        return ()
+
     def measure(self, record: Record) -> Finding:
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hil.checks.base import Extreme
 from hil.record import Chunk, Record
-from hil.signals import CLOSED, DEAD_BELOW_PU, Floats, select
+from hil.signals import DEAD_BELOW_PU, Floats, operates_switches, select
 
 
 def node_names(record: Record, patterns: Sequence[str] = ("*",)) -> list[str]:
@@ -22,7 +22,7 @@ def voltages(record: Record, patterns: Sequence[str] = ("*",)) -> Iterator[Chunk
     """
     chosen = select(record.header.nodes, patterns)
     target_pu = np.array(record.header.v_target_pu)[chosen]
-    switched = any(name.startswith(f"{CLOSED}:") for name in record.header.inputs)
+    switched = operates_switches(record.header.inputs)
     for chunk in record.chunks("v_pu"):
         v_pu = chunk["v_pu"] if len(chosen) == len(record.header.nodes) else chunk["v_pu"][:, chosen]
         if switched:

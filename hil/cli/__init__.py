@@ -4,8 +4,8 @@ import sys
 
 import typer
 
-from hil.cli import plans, records, running
-from hil.errors import InputError, PlantError
+from hil.cli import plans, records, rigs, running
+from hil.errors import AbortedError, InputError, PlantError
 
 app = typer.Typer(
     help="Test voltage control on a distribution feeder: on a lab rig, or on an OpenDSS plant.",
@@ -17,7 +17,8 @@ app = typer.Typer(
 app.command()(running.run)
 app.command()(plans.validate)
 app.command("list")(plans.list_bundled)
-app.command()(records.export)
+for command in (records.export, rigs.kit, rigs.emulate, rigs.preflight, rigs.gateway, rigs.keys):
+    app.command()(command)
 
 
 def main() -> None:
@@ -28,6 +29,8 @@ def main() -> None:
         app(prog_name="hil")
     except InputError as error:
         _give_up(2, *error.problems)
+    except AbortedError as error:
+        _give_up(128 + error.number, f"ABORTED: stopped by {error}")
     except (PlantError, OSError) as error:
         _give_up(3, f"ERROR: {error}")
 

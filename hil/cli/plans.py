@@ -1,13 +1,13 @@
 """Commands that look at plans without running them."""
 
-from hil.cli.options import Assignments, PlanNames, changes_from
+from hil.cli.options import Assignments, OptionalRig, PlanNames, changes_from
 
 
-def validate(plan: PlanNames, assignments: Assignments = None) -> None:
-    """Check a plan against its feeder, and list every fault."""
-    from hil.plan import load_scenarios
+def validate(plan: PlanNames, rig: OptionalRig = None, assignments: Assignments = None) -> None:
+    """Check a plan against its feeder and a rig file, and list every fault."""
+    from hil.run import load_jobs, scenario_of
 
-    for scenario in load_scenarios(plan, changes_from(assignments)):
+    for scenario in map(scenario_of, load_jobs(plan, rig, changes_from(assignments))):
         scope = scenario.scope
         print(
             f"{scenario.path}: valid: {scope.ticks} ticks, {len(scope.nodes)} nodes, {len(scope.ders)} DERs, "
@@ -28,3 +28,5 @@ def list_bundled() -> None:
     for name, path in plans.items():
         print(f"  {name:{max(map(len, plans))}}  {read_toml(path).get('description', '')}")
     print(f"Feeders: {', '.join(bundled_feeders())}")
+    examples = sorted(path.name for path in BUNDLED.glob("rigs/*.toml"))
+    print(f"Example rig files, in {BUNDLED / 'rigs'}: {', '.join(examples)}")

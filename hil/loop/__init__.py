@@ -1,7 +1,8 @@
 """The closed loop: read, step the controller, check and clamp, send, and only then record."""
 
-from hil.loop.interface import ControllerFaultError, Limits, Plant, Reading
-from hil.loop.stopping import AbortedError, StopRequests
+from hil.loop.guard import Guard, Limits
+from hil.loop.interface import ControllerFaultError, Plant, Reading
+from hil.loop.stopping import StopRequests
 from hil.loop.ticking import Loop
 
-__all__ = ["AbortedError", "ControllerFaultError", "Limits", "Loop", "Plant", "Reading", "StopRequests"]
+__all__ = ["ControllerFaultError", "Guard", "Limits", "Loop", "Plant", "Reading", "StopRequests"]

@@ -1,6 +1,5 @@
 """The plant as the loop sees it, whatever stands behind it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from hil.signals import Floats
@@ -30,14 +29,3 @@ class Plant(Protocol):
     def read(self, timeout_s: float) -> Reading | None: ...
 
     def write(self, q_kvar: Floats, inputs: Floats, timeout_s: float) -> bool: ...
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What ends a run early.
-
-    Attributes:
-        stale_s: How long the setpoints are held for want of a fresh reading.
-    """
-
-    stale_s: float

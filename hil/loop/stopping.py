@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+from hil.errors import AbortedError
+
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-
-
-class AbortedError(BaseException):
-    """The run was stopped from outside. Like `KeyboardInterrupt`, it passes through `except Exception`."""
 
 
 class StopRequests:
@@ -39,7 +37,7 @@ class StopRequests:
 
     def check(self) -> None:
         if self.number:
-            raise AbortedError(self.name)
+            raise AbortedError(self.number)
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:

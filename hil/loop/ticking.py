@@ -7,8 +7,9 @@ import numpy as np
 
 from control_core import Controller, ControllerError, Observation
 from hil.clock import Clock
-from hil.errors import PlantError, some
-from hil.loop.interface import ControllerFaultError, Limits, Plant, Reading
+from hil.errors import some
+from hil.loop.guard import Guard, Limits
+from hil.loop.interface import ControllerFaultError, Plant, Reading
 from hil.plan import Scenario
 from hil.record import Cause, Row
 from hil.signals import Floats
@@ -25,14 +26,12 @@ class Loop:
         self._controller = controller
         self._plant = plant
         self._clock = clock
-        self._limits = limits
+        self._guard = Guard(scenario, limits)
         self._period_ns = round(scope.period_s * 1e9)
         self._health: Floats = getattr(controller, "health", np.empty(0))
         self._asked_kvar: Floats = np.zeros(len(scope.ders))
         unknown = [np.full(len(names), math.nan) for names in (scope.nodes, scope.ders, scope.devices)]
         self._no_reading = Reading(unknown[0], unknown[1], unknown[2], math.nan, math.nan)
-        self._plant_t_s = -math.inf
-        self._spoiled_in_a_row = 0
 
     def rows(self) -> Iterator[Row]:
         """Run the plan, and yield each tick's row once its setpoints are sent.
@@ -56,17 +55,15 @@ class Loop:
     def _tick(self, tick: int, due_ns: int) -> Iterator[Row]:
         now_ns, plant = self._clock.now_ns, self._plant
         woke_ns, busy_before_us = now_ns(), plant.busy_us
-        reading = plant.read((due_ns + _READ_SHARE * self._period_ns - woke_ns) / 1e9)
+        reading = plant.read(self._clock.host_s(due_ns + _READ_SHARE * self._period_ns - woke_ns))
         read_ns = now_ns()
-        # A plant whose clock stands still is repeating an old reading.
-        fresh = reading is not None and reading.plant_t_s != self._plant_t_s
+        t_s = round(tick * self._scope.period_s, 9)
+        fresh = self._guard.is_fresh(reading)
+        fault: Exception | None = self._guard.alarm(reading if fresh else None, t_s)
 
         # What is sent now is in force at the next reading, so it follows the next tick's plan.
         present, coming = self._timeline.at(tick), self._timeline.at(tick + 1)
-        fault = None
-        if reading and fresh:
-            self._plant_t_s = reading.plant_t_s
-            t_s = round(tick * self._scope.period_s, 9)
+        if reading and fresh and not fault:
             try:
                 self._asked_kvar = self._ask(
                     Observation(t_s, reading.v_pu, reading.q_delivered_kvar, coming.q_min_kvar, coming.q_max_kvar)
@@ -77,7 +74,9 @@ class Loop:
         stepped_ns = now_ns()
 
         end_ns = due_ns + self._period_ns
-        acknowledged = bool(fault) or plant.write(q_kvar, coming.inputs, max(end_ns - stepped_ns, 0) / 1e9)
+        acknowledged = bool(fault) or plant.write(
+            q_kvar, coming.inputs, self._clock.host_s(max(end_ns - stepped_ns, 0))
+        )
         done_ns = now_ns()
 
         late_us, compute_us = (woke_ns - due_ns) / 1e3, (stepped_ns - read_ns) / 1e3
@@ -108,10 +107,6 @@ class Loop:
         )
         if fault:
             raise fault
-        self._spoiled_in_a_row = 0 if fresh else self._spoiled_in_a_row + 1
-        if self._spoiled_in_a_row * self._scope.period_s >= self._limits.stale_s:
-            why = "its clock stands still" if reading else "it does not answer in time"
-            raise PlantError(f"no fresh reading from the plant for {self._limits.stale_s:g} s: {why}")
 
     def _ask(self, seen: Observation) -> Floats:
         when = f"at {seen.t_s:g} s"

@@ -1,7 +1,7 @@
 """Plans: reading one, checking it whole, and working out the run that it describes."""
 
-from hil.plan.loading import bundled_plans, find_plans, load_scenario, load_scenarios
+from hil.plan.loading import bundled_plans, find_plans, load_scenario, narrowed
 from hil.plan.scenario import Scenario
 from hil.plan.schema import Plan
 
-__all__ = ["Plan", "Scenario", "bundled_plans", "find_plans", "load_scenario", "load_scenarios"]
+__all__ = ["Plan", "Scenario", "bundled_plans", "find_plans", "load_scenario", "narrowed"]

@@ -1,7 +1,7 @@
 """From a plan's file to a scenario, with every fault listed at once."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,19 +36,6 @@ def find_plans(name: str) -> list[Path]:
     return plans
 
 
-def load_scenarios(name: str, changes: Mapping[str, Any] | None = None) -> list[Scenario]:
-    """Load every plan that `name` stands for; a fault in any of them refuses them all."""
-    scenarios, problems = [], []
-    for path in find_plans(name):
-        try:
-            scenarios.append(load_scenario(path, changes))
-        except InputError as error:
-            problems += list(error.problems)
-    if problems:
-        raise InputError(*problems)
-    return scenarios
-
-
 def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
     """Read a plan, change the keys in `changes`, and check it against its feeder.
 
@@ -67,6 +54,17 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     except PlanFaultsError as error:
         faults = error.faults
     raise InputError(*(f"{path}: {fault}" for fault in faults))
+
+
+def narrowed(scenario: Scenario, nodes: Sequence[str]) -> Scenario:
+    """Return the scenario with only these of its nodes measured."""
+    if tuple(nodes) == scenario.scope.nodes:
+        return scenario
+    feeder = scenario.plan.feeder.model_copy(update={"nodes": list(nodes)})
+    try:
+        return build_scenario(scenario.plan.model_copy(update={"feeder": feeder}), scenario.path)
+    except PlanFaultsError as error:
+        raise InputError(*(f"{scenario.path}: {fault}" for fault in error.faults)) from None
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:

@@ -19,7 +19,7 @@ from hil.plan.schema import MAX_TICKS, Plan
 from hil.plan.timeline import Drive, Input, Rating, Timeline
 from hil.scope import Scope, name_faults
 from hil.seeds import Stream, generator, seed_for
-from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, SOURCE, Floats, bus_of, select, signal
+from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, Floats, bus_of, select, signal
 
 
 class PlanFaultsError(Exception):
@@ -36,6 +36,7 @@ class FeederFacts:
     base_v: dict[str, float]
     der_nodes: tuple[tuple[str, ...], ...]
     source_pu: float
+    source_base_v: float
     switches: dict[str, bool]
     devices: tuple[str, ...]
     notes: tuple[str, ...]
@@ -56,6 +57,10 @@ class Scenario:
 
     def aids(self) -> Aids:
         return Aids(self.path.parent.resolve(), self._true_sensitivities)
+
+    def rest_inputs(self) -> dict[str, float]:
+        """Return every input of the plant, as it is when no event or profile changes it."""
+        return _rest_inputs(self.plan, self.feeder)
 
     def files(self) -> list[Path]:
         """Return every file that the run depends on."""
@@ -164,6 +169,7 @@ def _survey(spec: PlantSpec, faults: list[Fault]) -> FeederFacts | None:
                 dict(zip(plant.nodes, map(float, plant.base_v), strict=True)),
                 tuple(map(tuple, plant.der_nodes)),
                 plant.source_pu,
+                plant.source_base_v,
                 dict(plant.switches),
                 tuple(plant.devices),
                 tuple(plant.notes),
@@ -206,14 +212,25 @@ def _load_profiles(plan: Plan, faults: list[Fault]) -> dict[Profile, Series]:
     return series
 
 
+def _rest_inputs(plan: Plan, feeder: FeederFacts) -> dict[str, float]:
+    ders = dict(zip(plan.der_names(), plan.der, strict=True))
+    return {
+        LOAD_SCALE: 1.0,
+        SOURCE: feeder.source_pu,
+        **{signal(CLOSED, name): float(closed) for name, closed in feeder.switches.items()},
+        **{signal(ONLINE, name): 1.0 for name in ders},
+        **{signal(ACTIVE_POWER, name): _p_at_load(der.p_kw, der.kva) for name, der in ders.items()},
+    }
+
+
 def _timeline(plan: Plan, scope: Scope, feeder: FeederFacts, series: dict[Profile, Series]) -> Timeline:
     drives: dict[str, list[Drive]] = {}
     for at, event in sorted(enumerate(plan.event), key=lambda numbered: numbered[1].at_s):
         for name, values in event.drives(scope, generator(plan.seed, Stream.EVENTS, at)).items():
             drives.setdefault(name, []).append(Drive(scope.window(event.at_s, event.until_s), values))
 
-    rest = {SOURCE: feeder.source_pu} | {signal(CLOSED, name): float(on) for name, on in feeder.switches.items()}
-    inputs = {name: Input(rest.get(name, 1.0), each) for name, each in drives.items()}
+    rest = _rest_inputs(plan, feeder)
+    inputs = {name: Input(rest[name], each) for name, each in drives.items()}
     if profile := plan.feeder.load_profile:
         inputs[LOAD_SCALE] = Input(1.0, drives.get(LOAD_SCALE, ()), series[profile])
     ratings = []

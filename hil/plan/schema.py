@@ -72,6 +72,11 @@ class Der(Table):
         return -self.q_max_kvar if self.q_min_kvar is None else self.q_min_kvar
 
 
+class Timing(Table):
+    max_spoiled_share: Annotated[float, Field(ge=0, le=1)] = 0.01
+    """The share of ticks that host, link and plant may spoil before the run is INVALID."""
+
+
 class Plan(Table):
     """What to test: feeder, DERs, controller, what happens when, and what must hold."""
 
@@ -86,6 +91,7 @@ class Plan(Table):
     feeder: Feeder
     der: Annotated[list[Der], Field(max_length=MAX_DERS)] = []
     controller: AnyController = Field(default_factory=dict, validate_default=True)
+    timing: Timing = Timing()
     event: list[AnyEvent] = []
     check: list[AnyCheck] = []
 

@@ -10,6 +10,7 @@ from hil.plan.profiles import Series
 from hil.signals import Floats
 
 _BLOCK_TICKS = 64
+_SPAN_TICKS = 65536
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,16 @@ class Timeline:
         if not 0 <= tick - self._first_in_block < _BLOCK_TICKS:
             self._first_in_block, self._block = tick, self._work_out(tick)
         return self._block[tick - self._first_in_block]
+
+    def spans(self) -> dict[str, tuple[float, float]]:
+        """Return the least and the most that each input is in the run."""
+        spans = {}
+        for name, each in zip(self.names, self._inputs, strict=True):
+            starts = range(0, self._last_tick + 1, _SPAN_TICKS)
+            parts = (each.at(range(at, min(at + _SPAN_TICKS, self._last_tick + 1)), self._period_s) for at in starts)
+            extremes = [float(end) for part in parts for end in (part.min(), part.max())]
+            spans[name] = min(extremes), max(extremes)
+        return spans
 
     def _work_out(self, first_tick: int) -> list[Moment]:
         ticks = range(first_tick, first_tick + _BLOCK_TICKS)

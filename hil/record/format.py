@@ -33,6 +33,7 @@ class Header(BaseModel):
     plan: dict[str, Any]
     mode: Literal["real-time", "fast"]
     plant: str
+    plant_description: str = ""
     period_s: float
     ticks: int
     nodes: tuple[str, ...]
@@ -67,6 +68,7 @@ class Ending(BaseModel):
     safe_state: Literal["confirmed", "unconfirmed"] = "unconfirmed"
     flags: tuple[str, ...] = ()
     counters: dict[str, int] = {}
+    granted: dict[str, str] = {}  # What was asked of the host, and what came of it.
 
 
 class Row(NamedTuple):

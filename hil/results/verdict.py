@@ -11,8 +11,6 @@ from hil.record import Record
 from hil.results.standing import Standing, measure_standing
 from hil.results.timing import Timing, measure_timing
 
-_MAX_SPOILED_SHARE = 0.01
-
 
 class Verdict(StrEnum):
     PASS = "PASS"
@@ -64,7 +62,7 @@ def judge(record: Record) -> Result:
         for name, check in zip(_check_names(plan), plan.check, strict=True)
     )
     timing = measure_timing(record)
-    verdict, reason = _decide(record, checks, timing)
+    verdict, reason = _decide(record, plan, checks, timing)
     return Result(
         record, plan, verdict, reason, checks, mean_square(voltages(record)), timing, measure_standing(record)
     )
@@ -81,7 +79,7 @@ def _check_names(plan: Plan) -> list[str]:
     return names
 
 
-def _decide(record: Record, checks: tuple[CheckResult, ...], timing: Timing) -> tuple[Verdict, str]:
+def _decide(record: Record, plan: Plan, checks: tuple[CheckResult, ...], timing: Timing) -> tuple[Verdict, str]:
     """The first rule that applies decides, so a controller is never blamed for a run that others spoiled."""
     ending = record.ending
     early = {
@@ -95,7 +93,7 @@ def _decide(record: Record, checks: tuple[CheckResult, ...], timing: Timing) -> 
     if ending.flags:
         return Verdict.INVALID, "; ".join(ending.flags)
     overruns = timing.missed_by["controller"]
-    if (spoiled := timing.missed - overruns) > _MAX_SPOILED_SHARE * timing.ticks:
+    if (spoiled := timing.missed - overruns) > plan.timing.max_spoiled_share * timing.ticks:
         causes = ", ".join(f"{n} by the {who}" for who, n in timing.missed_by.items() if n and who != "controller")
         return Verdict.INVALID, f"{spoiled} of {timing.ticks} ticks were spoiled ({causes})"
     if overruns:

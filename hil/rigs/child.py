@@ -18,12 +18,13 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import hil
-from hil.errors import PlantError
+from hil.errors import InputError, PlantError
 from hil.links.interface import Device
 from hil.links.server import FrameServer
 from hil.links.zeromq import ANY_LOOPBACK_PORT, ZmqChannel
 
-_GRACE_S = 5.0
+# How long a child has to end by itself: if idle, and if it has a plant to make safe first.
+_GRACE_S, _SAFETY_GRACE_S = 3.0, 60.0
 
 
 class Child:
@@ -76,7 +77,7 @@ class Child:
         with suppress(OSError):
             self._stdin.close()
         try:
-            self._process.wait(_GRACE_S + 1)
+            self._process.wait(_GRACE_S + _SAFETY_GRACE_S + 1)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
@@ -92,20 +93,23 @@ def serve_parent(open_device: Callable[[str], Device]) -> None:
     config = sys.stdin.buffer.readline().decode()
     stop = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
-    threading.Thread(target=_stop_with_parent, args=(stop,), daemon=True).start()
+    serving = threading.Event()
+    threading.Thread(target=_stop_with_parent, args=(stop, serving), daemon=True).start()
     try:
         device = open_device(config)
-    except PlantError as error:
+    except (PlantError, InputError) as error:
         print(json.dumps({"error": str(error)}), file=to_parent, flush=True)
         return
     with closing(device), closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as channel:
         print(json.dumps({"address": channel.address}), file=to_parent, flush=True)
+        serving.set()
         FrameServer(channel, device).serve(stop.is_set)
 
 
-def _stop_with_parent(stop: threading.Event) -> None:
+def _stop_with_parent(stop: threading.Event, serving: threading.Event) -> None:
     while os.read(0, 1):
         pass
     stop.set()
     time.sleep(_GRACE_S)
+    time.sleep(_SAFETY_GRACE_S if serving.is_set() else 0)
     os._exit(1)  # The main thread is stuck in a library.

@@ -1,27 +1,44 @@
 """Between the plan's quantities and a plant's own signals: names, units and signs."""
 
-import getpass
 import math
-import os
-import socket
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hil.links.interface import Contract, Link
 from hil.loop import Reading
 from hil.plan import Scenario
+from hil.rigs.lock import holder
 from hil.signals import DELIVERED, SETPOINT, VOLTAGE, Floats, signals
 
 
 @dataclass(frozen=True)
 class Wire:
-    """A plant's signal, whose value is ours times `scale`. `safe` is in our units; `None` leaves it be."""
+    """A plant's signal, which is ours times `scale` plus `offset`. `safe` is in our units; `None` leaves it be."""
 
     signal: str
     scale: float = 1.0
+    offset: float = 0.0
     safe: float | None = None
+
+    def theirs(self, ours: float) -> float:
+        return ours * self.scale + self.offset
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The wires of our signals, by our names.
+
+    Attributes:
+        reads: A reading without a wire is NaN.
+        writes: One of our signals may drive several of the plant's.
+        idle: The values of the writes that the plan leaves alone.
+    """
+
+    reads: Mapping[str, Wire]
+    writes: Sequence[tuple[str, Wire]] = ()
+    idle: Mapping[str, float] = field(default_factory=dict)
 
 
 def read_names(scenario: Scenario) -> tuple[str, ...]:
@@ -33,38 +50,43 @@ def write_names(scenario: Scenario) -> tuple[str, ...]:
     return (*signals(SETPOINT, scenario.scope.ders), *scenario.timeline.names)
 
 
-def software_wires(scenario: Scenario) -> dict[str, Wire]:
+def software_wiring(scenario: Scenario) -> Wiring:
     """The software plant speaks our own names and units."""
-    wires = {name: Wire(name) for name in (*read_names(scenario), *scenario.timeline.names)}
-    return wires | {name: Wire(name, safe=0.0) for name in signals(SETPOINT, scenario.scope.ders)}
+    writes = [
+        (name, Wire(name, safe=None if name in scenario.timeline.names else 0.0)) for name in write_names(scenario)
+    ]
+    return Wiring({name: Wire(name) for name in read_names(scenario)}, writes)
+
+
+def contract_for(scenario: Scenario, wiring: Wiring, watchdog_s: float) -> Contract:
+    """Tick 0 sees the feeder with every setpoint at zero, and the plan's first inputs in force."""
+    values = (*np.zeros(len(scenario.scope.ders)), *scenario.timeline.at(0).inputs)
+    first = {**wiring.idle, **dict(zip(write_names(scenario), values, strict=True))}
+    return Contract(
+        reads=tuple(wiring.reads[name].signal for name in read_names(scenario) if name in wiring.reads),
+        writes=tuple(wire.signal for _, wire in wiring.writes),
+        initial=tuple(wire.theirs(first[name]) for name, wire in wiring.writes),
+        safe=tuple(None if wire.safe is None else wire.theirs(wire.safe) for _, wire in wiring.writes),
+        period_s=scenario.scope.period_s,
+        watchdog_s=watchdog_s,
+        holder=holder(scenario.plan.name),
+    )
 
 
 class WiredPlant:
-    """The loop's `Plant`, made of a link and a wire for each of our signals. A reading without a wire is NaN."""
+    """The loop's `Plant`, made of a link and its wiring."""
 
-    def __init__(self, scenario: Scenario, link: Link, wires: Mapping[str, Wire]) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, link: Link, wiring: Wiring) -> None:
         self._link = link
         reads = read_names(scenario)
-        self._reads = [wires[name] for name in reads if name in wires]
-        self._writes = [wires[name] for name in write_names(scenario)]
-        self._wired = np.array([name in wires for name in reads])
-        self._read_scales = np.array([wire.scale for wire in self._reads])
-        self._write_scales: Floats = np.array([wire.scale for wire in self._writes])
+        self._wired = np.array([name in wiring.reads for name in reads])
+        self._read_scales = np.array([wiring.reads[name].scale for name in reads if name in wiring.reads])
+        position = {name: at for at, name in enumerate((*write_names(scenario), *wiring.idle))}
+        self._sources = np.array([position[name] for name, _ in wiring.writes], dtype=np.intp)
+        self._scales: Floats = np.array([wire.scale for _, wire in wiring.writes])
+        self._offsets: Floats = np.array([wire.offset for _, wire in wiring.writes])
+        self._idle = np.array(list(wiring.idle.values()))
         self._n, self._m = len(scenario.scope.nodes), len(scenario.scope.ders)
-
-    def contract(self, watchdog_s: float) -> Contract:
-        """Tick 0 sees the feeder with every setpoint at zero, and the plan's first inputs in force."""
-        first = self._signals(np.zeros(self._m), self._scenario.timeline.at(0).inputs)
-        return Contract(
-            reads=tuple(wire.signal for wire in self._reads),
-            writes=tuple(wire.signal for wire in self._writes),
-            initial=tuple(first),
-            safe=tuple(None if wire.safe is None else wire.safe * wire.scale for wire in self._writes),
-            period_s=self._scenario.scope.period_s,
-            watchdog_s=watchdog_s,
-            holder=holder(self._scenario.plan.name),
-        )
 
     @property
     def busy_us(self) -> float:
@@ -82,16 +104,5 @@ class WiredPlant:
         return Reading(values[:n], values[n : n + m], values[n + m :], sample.plant_t_s, sample.age_us)
 
     def write(self, q_kvar: Floats, inputs: Floats, timeout_s: float) -> bool:
-        return self._link.write(self._signals(q_kvar, inputs), timeout_s)
-
-    def _signals(self, q_kvar: Floats, inputs: Floats) -> Floats:
-        return np.concatenate((q_kvar, inputs)) * self._write_scales
-
-
-def holder(purpose: str) -> str:
-    """Say who is using a rig, for whoever finds it taken."""
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):  # Containers often run under a number that has no name.
-        user = "someone"
-    return f"{user} on {socket.gethostname()} (process {os.getpid()}, {purpose})"
+        ours = np.concatenate((q_kvar, inputs, self._idle))
+        return self._link.write(ours[self._sources] * self._scales + self._offsets, timeout_s)

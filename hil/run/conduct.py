@@ -1,50 +1,67 @@
 """The order of a run, and above all of its end: safe setpoints, then the plant's account, then the record."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 
 from control_core import Adaptive, Controller
-from hil.errors import InputError, PlantError
-from hil.loop import AbortedError, ControllerFaultError, Loop, StopRequests
+from hil.errors import AbortedError, InputError, PlantError
+from hil.host import HostRequests, steady_host
+from hil.loop import ControllerFaultError, Loop, StopRequests
 from hil.plan import Scenario
-from hil.record import RECORD_FILE, Ending, Header, Recorder, Row, open_record, save_learnt, save_reference
+from hil.record import RECORD_FILE, Ending, Recorder, Row, open_record, save_learnt, save_reference
 from hil.reference import Sampler, work_out
 from hil.results.verdict import Result, judge
-from hil.rigs.bench import Bench, open_fast, open_real_time
-from hil.run.folder import new_run_folder, write_results
-from hil.run.provenance import provenance
+from hil.rigs.bench import Bench, open_fast, open_real_time, open_rig
+from hil.rigs.fitting import Fit
+from hil.run.folder import give_back, new_run_folder, write_results
+from hil.run.provenance import header_for
 
 Watcher = Callable[[Row], None]
 
 
 def run_scenario(
-    scenario: Scenario, *, fast: bool = False, out: Path | None = None, watcher: Watcher | None = None
+    job: Scenario | Fit,
+    *,
+    fast: bool = False,
+    out: Path | None = None,
+    watcher: Watcher | None = None,
+    host: HostRequests | None = None,
 ) -> Result:
-    """Run, save and judge. `watcher` is shown each tick's row, and must return at once.
+    """Run, save and judge a scenario on the software plant, or one that is fitted to a rig.
+
+    `watcher` is shown each tick's row, and must return at once.
 
     Raises:
         InputError: Before any setpoint is sent.
         OSError: The results cannot be written. The plant has been made safe.
     """
-    controller = _build_controller(scenario)
-    header = _header(scenario, controller, fast)
-    sampler = Sampler(scenario, controller)
-    with StopRequests() as stop:
-        folder = new_run_folder(out, scenario.plan)
-        recorder = Recorder(folder / RECORD_FILE, header)
-
-        def keep(row: Row) -> None:
-            recorder.append(row)
-            sampler.watch(row)
-            if watcher:
-                watcher(row)
-            stop.check()
-
-        opening = open_fast(scenario) if fast else open_real_time(scenario, stop.check)
-        ending = _conduct(scenario, controller, opening, keep, stop)
+    scenario, fit = (job.scenario, job) if isinstance(job, Fit) else (job, None)
+    if fit and fast:
+        raise InputError("--fast is for the software plant; a rig keeps its own time")
+    with StopRequests() as stop, ExitStack() as stack:
+        folder = new_run_folder(out, scenario.plan, fit.rig.path if fit else None)
         try:
-            if ending.how == "completed":
+            # The plant comes first, so that a rig that is absent or taken is reported without waiting for a compile.
+            bench = _prepare(stack, _opening(scenario, fit, fast, stop), stop)
+            controller = None if isinstance(bench, Ending) else _build_controller(scenario)
+        except InputError:
+            give_back(folder)
+            raise
+        description = "" if isinstance(bench, Ending) else bench.catalog.description
+        recorder = Recorder(folder / RECORD_FILE, header_for(scenario, fit, controller, fast, description))
+        sampler = None if fit or controller is None else Sampler(scenario, controller)
+        watchers = [recorder.append, *([sampler.watch] if sampler else []), *([watcher] if watcher else [])]
+        if isinstance(bench, Ending):
+            ending = bench
+        else:
+            assert controller is not None
+            loop = Loop(scenario, controller, bench.plant, bench.clock, bench.limits)
+            with nullcontext({}) if fast else steady_host(host or HostRequests()) as granted:
+                ending = _conduct(loop, bench, watchers, stop).model_copy(update={"granted": granted})
+        try:
+            stack.close()
+            if sampler and ending.how == "completed":
                 with stop.interruptible():
                     save_reference(folder, work_out(scenario, sampler.snapshots))
         except AbortedError as error:
@@ -52,39 +69,41 @@ def run_scenario(
         finally:
             recorder.close(ending)
         if isinstance(controller, Adaptive):
-            save_learnt(folder, controller.learnt(), header.nodes, header.ders)
+            save_learnt(folder, controller.learnt(), scenario.scope.nodes, scenario.scope.ders)
         result = judge(open_record(folder))
         write_results(result)
     return result
 
 
-def _conduct(
-    scenario: Scenario,
-    controller: Controller,
-    opening: AbstractContextManager[Bench],
-    keep: Watcher,
-    stop: StopRequests,
-) -> Ending:
-    with ExitStack() as stack:
-        try:
-            with stop.interruptible():
-                bench = stack.enter_context(opening)
-        except (PlantError, AbortedError) as error:
-            return _ending_for(error, stop)
-        try:
-            with stop.interruptible():
-                bench.link.start(bench.contract)
-            for row in Loop(scenario, controller, bench.plant, bench.clock, bench.limits).rows():
-                keep(row)
-            ending = Ending(how="completed")
-        except (Exception, AbortedError) as error:  # noqa: BLE001 - whatever went wrong, the record must say so.
-            ending = _ending_for(error, stop)
-        finally:
-            safe = bench.link.make_safe()
-            debrief = bench.link.stop()
-        flags = debrief.flags if safe else (*debrief.flags, "the plant did not acknowledge the safe setpoints")
-        state = "confirmed" if safe else "unconfirmed"
-        return ending.model_copy(update={"safe_state": state, "flags": flags, "counters": debrief.counters})
+def _opening(scenario: Scenario, fit: Fit | None, fast: bool, stop: StopRequests) -> AbstractContextManager[Bench]:
+    if fit:
+        return open_rig(fit, stop.check)
+    return open_fast(scenario) if fast else open_real_time(scenario, stop.check)
+
+
+def _prepare(stack: ExitStack, opening: AbstractContextManager[Bench], stop: StopRequests) -> Bench | Ending:
+    try:
+        with stop.interruptible():
+            return stack.enter_context(opening)
+    except (PlantError, AbortedError) as error:
+        return _ending_for(error, stop)
+
+
+def _conduct(loop: Loop, bench: Bench, watchers: list[Watcher], stop: StopRequests) -> Ending:
+    try:
+        with stop.interruptible():
+            bench.link.start(bench.contract)
+        for row in loop.rows():
+            for watch in watchers:
+                watch(row)
+            stop.check()
+        ending = Ending(how="completed")
+    except (Exception, AbortedError) as error:  # noqa: BLE001 - whatever went wrong, the record must say so.
+        ending = _ending_for(error, stop)
+    finally:
+        safe, debrief = bench.finish()
+    state = "confirmed" if safe else "unconfirmed"
+    return ending.model_copy(update={"safe_state": state, "flags": debrief.flags, "counters": debrief.counters})
 
 
 def _ending_for(error: BaseException, stop: StopRequests) -> Ending:
@@ -106,23 +125,3 @@ def _build_controller(scenario: Scenario) -> Controller:
     except Exception as error:
         cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{scenario.path}: controller: cannot be built: {cause}") from error
-
-
-def _header(scenario: Scenario, controller: Controller, fast: bool) -> Header:
-    scope = scenario.scope
-    v_target_pu, weights = scenario.plan.controller.aims(scope.nodes)
-    return Header(
-        plan=scenario.plan.model_dump(mode="json", exclude_none=True),
-        mode="fast" if fast else "real-time",
-        plant="software",
-        period_s=scope.period_s,
-        ticks=scope.ticks,
-        nodes=scope.nodes,
-        ders=scope.ders,
-        inputs=scenario.timeline.names,
-        devices=scope.devices,
-        health=tuple(getattr(controller, "health_names", ())),
-        v_target_pu=tuple(v_target_pu),
-        weights=tuple(weights),
-        provenance=provenance(scenario.files()),
-    )

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+import shutil
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from hil.results.verdict import Result
 
 DEFAULT_PARENT = Path("runs")
 PLAN_FILE = "plan.toml"
+RIG_FILE = "rig.toml"
 
 
 def claim_folder(out: Path | None, name: str, marker: str, content: str) -> Path:
@@ -28,7 +31,7 @@ def claim_folder(out: Path | None, name: str, marker: str, content: str) -> Path
     try:
         return next(each for each in itertools.chain([out] if out else [], inside) if _claim(each, marker, content))
     except OSError as error:
-        raise InputError(f"{parent}: cannot hold a run: {error.strerror or error}") from error
+        raise InputError(f"{parent}: cannot be written to: {error.strerror or error}") from error
 
 
 def _claim(folder: Path, marker: str, content: str) -> bool:
@@ -47,9 +50,20 @@ def slug(name: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", name.lower())[:60].strip("-") or "run"
 
 
-def new_run_folder(out: Path | None, plan: Plan) -> Path:
+def new_run_folder(out: Path | None, plan: Plan, rig_file: Path | None) -> Path:
     """Claim a folder by saving the plan as resolved, which `hil run` accepts as it is."""
-    return claim_folder(out, plan.name, PLAN_FILE, tomli_w.dumps(plan.model_dump(exclude_none=True)))
+    folder = claim_folder(out, plan.name, PLAN_FILE, tomli_w.dumps(plan.model_dump(exclude_none=True)))
+    if rig_file:
+        shutil.copyfile(rig_file, folder / RIG_FILE)
+    return folder
+
+
+def give_back(folder: Path) -> None:
+    """Undo `new_run_folder`, for a run that was refused."""
+    with suppress(OSError):
+        for name in (PLAN_FILE, RIG_FILE):
+            (folder / name).unlink(missing_ok=True)
+        folder.rmdir()
 
 
 def write_results(result: Result) -> None:

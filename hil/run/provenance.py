@@ -1,4 +1,4 @@
-"""What is needed to repeat a run."""
+"""A record's header: what was run, where, and what is needed to repeat it."""
 
 import hashlib
 import os
@@ -10,7 +10,35 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from control_core import Controller
+from hil.plan import Scenario
+from hil.record import Header
+from hil.rigs.fitting import Fit
+
 _PACKAGES = ("feeder-hil", "numpy", "scipy", "numba", "opendssdirect.py", "dss-python", "pyzmq", "pyarrow")
+
+
+def header_for(
+    scenario: Scenario, fit: Fit | None, controller: Controller | None, fast: bool, plant_says: str
+) -> Header:
+    scope = scenario.scope
+    v_target_pu, weights = scenario.plan.controller.aims(scope.nodes)
+    return Header(
+        plan=scenario.plan.model_dump(mode="json", exclude_none=True),
+        mode="fast" if fast else "real-time",
+        plant=f"rig {fit.rig.file.name}, over {fit.rig.file.link.kind}" if fit else "software",
+        plant_description=plant_says,
+        period_s=scope.period_s,
+        ticks=scope.ticks,
+        nodes=scope.nodes,
+        ders=scope.ders,
+        inputs=scenario.timeline.names,
+        devices=scope.devices,
+        health=tuple(getattr(controller, "health_names", ())),
+        v_target_pu=tuple(v_target_pu),
+        weights=tuple(weights),
+        provenance=provenance([*scenario.files(), *([fit.rig.path.resolve()] if fit else [])]),
+    )
 
 
 def provenance(files: Iterable[Path]) -> dict[str, Any]:

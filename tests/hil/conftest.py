@@ -1,5 +1,6 @@
 import csv
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -136,3 +137,10 @@ def wait_for():
             time.sleep(0.02)
 
     return wait
+
+
+@pytest.fixture
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

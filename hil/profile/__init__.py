@@ -1,0 +1,1 @@
+"""Can this PC and this rig hold this period?"""

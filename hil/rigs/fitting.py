@@ -1,0 +1,183 @@
+"""Set a plan against a rig file, and refuse by name whatever the plan needs and the rig lacks."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from hil.errors import InputError, some, suggest
+from hil.files.schema import Fault
+from hil.links.interface import Catalog, Contract
+from hil.loop import Limits
+from hil.plan import Scenario, narrowed
+from hil.rigs.link_tables import Groups
+from hil.rigs.rig_file import Rig, RigFile
+from hil.rigs.wiring import Wire, Wiring, contract_for, write_names
+from hil.scope import name_faults
+from hil.signals import CLOSED, DELIVERED, ONLINE, SETPOINT, VOLTAGE, is_pattern, select, signal, signals
+
+_MAX_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A plan on a rig. `scenario` measures only the nodes that the rig does."""
+
+    scenario: Scenario
+    rig: Rig
+    wiring: Wiring
+    groups: Groups
+    contract: Contract
+    limits: Limits
+
+
+def fit_rig(scenario: Scenario, rig: Rig) -> Fit:
+    """Raises `InputError` with all that keeps the plan from running there. Nothing is opened."""
+    file, faults = rig.file, list[Fault]()
+    wiring = wiring_of(scenario, file, faults)
+    measured = [node for node in scenario.scope.nodes if signal(VOLTAGE, node) in wiring.reads]
+    problems = [f"{scenario.path}: {fault}" for fault in _plan_faults(scenario, measured, wiring, rig)]
+    faults += _unwired_faults(scenario, wiring)
+    if measured and not problems:
+        try:
+            scenario = narrowed(scenario, measured)
+        except InputError as error:
+            problems += (f"{problem}, on the rig of {rig.path}" for problem in error.problems)
+
+    groups = groups_of(wiring)
+    limits = Limits.of(scenario.scope.period_s, **file.safety.model_dump(exclude={"watchdog_s"}, exclude_none=True))
+    watchdog_s = file.safety.watchdog_s or Limits.of(scenario.scope.period_s).stale_s
+    if watchdog_s < 1.5 * scenario.scope.period_s:
+        faults.append(Fault(("safety", "watchdog_s"), f"would trip between ticks of {scenario.scope.period_s:g} s"))
+    bases = tuple(wiring.reads[name].scale for name in signals(VOLTAGE, measured))
+    contract = file.link.terms(contract_for(scenario, wiring, watchdog_s), bases)
+    faults += (fault.under("link") for fault in file.link.faults(contract, groups))
+    if problems := [*(f"{rig.path}: {fault}" for fault in faults), *problems]:
+        raise InputError(*problems)
+    return Fit(scenario, rig, wiring, groups, contract, limits)
+
+
+def wiring_of(scenario: Scenario, file: RigFile, faults: list[Fault]) -> Wiring:
+    """Expand the file's patterns. What it names outright is wired even if the plan leaves it alone."""
+    scope, base_v, rest = scenario.scope, scenario.feeder.base_v, scenario.rest_inputs()
+    reads: dict[str, Wire] = {}
+    writes: dict[str, list[Wire]] = {}
+    for at, voltage in enumerate(file.voltage):
+        faults += (fault.under("voltage", at) for fault in name_faults("nodes", voltage.nodes, [*base_v], "node"))
+        reads |= {signal(VOLTAGE, node): voltage.wire(node, base_v[node]) for node in _nodes(voltage.nodes, [*base_v])}
+    for delivered in file.delivered:
+        reads |= {signal(DELIVERED, der): delivered.wire(der) for der in _expand(delivered.ders, scope.ders)}
+    for position in file.position:
+        reads |= {device: position.wire(device) for device in _expand(position.devices, scope.devices)}
+    for setpoint in file.setpoint:
+        writes |= {signal(SETPOINT, der): [setpoint.wire(der)] for der in _expand(setpoint.ders, scope.ders)}
+    for at, table in enumerate(file.input):
+        for name in _expand([table.serves], scenario.timeline.names if is_pattern(table.serves) else [*rest]):
+            if name not in rest and name.startswith(CLOSED):
+                faults.append(Fault(("input", at, "serves"), f"{name!r} is no line of the feeder{suggest(name, rest)}"))
+            writes[name] = table.wires(name, rest.setdefault(name, float(name.startswith(ONLINE))))
+    driven = set(write_names(scenario))
+    idle = {name: rest.get(name, wires[0].safe or 0.0) for name, wires in writes.items() if name not in driven}
+    wiring = Wiring(reads, [(name, wire) for name, wires in writes.items() for wire in wires], idle)
+    faults += _naming_faults(file, wiring)
+    return wiring
+
+
+def groups_of(wiring: Wiring) -> Groups:
+    sorts = {VOLTAGE: "voltages", DELIVERED: "delivered", SETPOINT: "setpoints"}
+    groups: dict[str, list[str]] = {sort: [] for sort in (*sorts.values(), "positions", "inputs")}
+    for wires, other in ((wiring.reads.items(), "positions"), (wiring.writes, "inputs")):
+        for name, wire in wires:
+            groups[sorts.get(name.partition(":")[0], other)].append(wire.signal)
+    return groups
+
+
+def catalog_faults(fit: Fit, catalog: Catalog) -> dict[str, list[str]]:
+    """Return the signals that the rig lacks, and the inputs that cannot take what the plan may send."""
+    ends = ((fit.contract.reads, {*catalog.reads}, "read"), (fit.contract.writes, {*catalog.writes}, "set"))
+    lacking = [(name, offered, verb) for wanted, offered, verb in ends for name in wanted if name not in offered]
+    missing = [
+        f"the rig has no signal {name!r} to {verb}{suggest(name, known)}" for name, known, verb in lacking[:_MAX_LISTED]
+    ]
+    if len(lacking) > _MAX_LISTED:
+        missing.append(f"the rig lacks {len(lacking) - _MAX_LISTED} more signals")
+    return {"signals": missing, "limits": list(_range_faults(fit, catalog))}
+
+
+def _range_faults(fit: Fit, catalog: Catalog) -> Iterator[str]:
+    setup = fit.scenario.setup
+    spans = dict(zip(signals(SETPOINT, setup.ders), zip(setup.q_min_kvar, setup.q_max_kvar, strict=True), strict=True))
+    spans |= fit.scenario.timeline.spans()
+    for name, wire in fit.wiring.writes:
+        if wire.signal in catalog.limits:
+            ours = (*spans.get(name, (fit.wiring.idle.get(name),)), wire.safe)
+            sent = [wire.theirs(value) for value in ours if value is not None]
+            least, most = catalog.limits[wire.signal]
+            if min(sent) < least or max(sent) > most:
+                yield f"{name} needs {min(sent):g} to {max(sent):g}; {wire.signal!r} takes {least:g} to {most:g}"
+
+
+def _nodes(patterns: Sequence[str], nodes: Sequence[str]) -> list[str]:
+    """In the order of the patterns, which on some links is the order on the wire."""
+    by_bus: dict[str, list[str]] = {}
+    for node in nodes:
+        by_bus.setdefault(node.partition(".")[0].casefold(), []).append(node)
+    near = (
+        (each, nodes if is_pattern(each) else by_bus.get(each.partition(".")[0].casefold(), [])) for each in patterns
+    )
+    return [among[at] for pattern, among in near for at in select(among, [pattern])]
+
+
+def _expand(patterns: Sequence[str], known: Sequence[str]) -> Iterator[str]:
+    spelt = {name.casefold(): name for name in known}
+    for pattern in patterns:
+        if is_pattern(pattern):
+            yield from (known[at] for at in select(known, [pattern]))
+        else:
+            yield spelt.get(pattern.casefold(), pattern)
+
+
+def _naming_faults(file: RigFile, wiring: Wiring) -> Iterator[Fault]:
+    for wires in (wiring.reads.values(), [wire for _, wire in wiring.writes]):
+        if shared := [name for name, count in Counter(wire.signal for wire in wires).items() if count > 1]:
+            yield Fault((), f"more than one quantity is wired to {some(map(repr, shared))}; is a placeholder missing?")
+    if file.link.by_position:
+        listed = {
+            "setpoint": [table.ders for table in file.setpoint],
+            "delivered": [table.ders for table in file.delivered],
+            "input": [[table.serves] for table in file.input],
+        }
+        for key, at in (
+            (key, at) for key, lists in listed.items() for at, names in enumerate(lists) if any(map(is_pattern, names))
+        ):
+            yield Fault(
+                (key, at), "on this link the order on the wire must not depend on the plan: name each one, with no *"
+            )
+
+
+def _unwired_faults(scenario: Scenario, wiring: Wiring) -> Iterator[Fault]:
+    wired = {name for name, _ in wiring.writes}
+    if ders := [der for der in scenario.scope.ders if signal(SETPOINT, der) not in wired]:
+        yield Fault(("setpoint",), f"none serves the plan's DER {some(ders)}")
+    for name in scenario.timeline.names:
+        if name not in wired:
+            yield Fault(("input",), f'the plan changes {name}; add an [[input]] with serves = "{name}"')
+
+
+def _plan_faults(scenario: Scenario, measured: Collection[str], wiring: Wiring, rig: Rig) -> Iterator[Fault]:
+    plan, nodes, on_rig = scenario.plan, scenario.scope.nodes, set(measured)
+    if not measured:
+        yield Fault(("feeder",), f"{rig.path} measures none of its nodes")
+
+    def unmeasured(patterns: Sequence[str]) -> Iterator[Fault]:
+        outright = select(nodes, [pattern for pattern in patterns if not is_pattern(pattern)])
+        if lacking := [nodes[at] for at in outright if nodes[at] not in on_rig]:
+            yield Fault(("nodes",), f"{rig.path} does not measure {some(lacking)}")
+
+    yield from (fault.under("feeder") for fault in unmeasured(plan.feeder.nodes or []))
+    for at, check in enumerate(plan.check):
+        yield from (fault.under("check", at) for fault in unmeasured(getattr(check, "nodes", [])))
+        if check.needs_model:
+            remedy = '; write against = "start"' if check.kind == "gain" else ""
+            yield Fault(("check", at), f"{check.kind} needs the software plant's yardstick, which no rig has{remedy}")
+        if lacking := [name for name in check.readings(scenario.scope) if name not in wiring.reads]:
+            yield Fault(("check", at), f"{check.kind} needs {some(lacking)}, which {rig.path} does not read")

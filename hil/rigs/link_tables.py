@@ -1,0 +1,237 @@
+"""A rig file's `[link]` table. To add a kind, give it a class here and list it in `LINKS`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hil.errors import InputError
+from hil.files.schema import Fault, Name, Positive, Table, one_of
+from hil.links import direct
+from hil.links.client import FrameLink
+from hil.links.cobs_channel import CobsChannel, tick_bytes
+from hil.links.interface import Channel, Contract, Link
+from hil.links.keys import read_keys
+from hil.links.serial_port import SerialPort, seconds_on_wire
+from hil.links.zeromq import ZmqChannel, is_loopback
+from hil.rigs.child import Child
+from hil.typhoon.device import require_client
+from hil.typhoon.settings import TyphoonSettings
+
+# The rig's signals of each sort, in the order of the rig file.
+Groups = Mapping[str, Sequence[str]]
+
+Endpoint = Annotated[str, Field(pattern=r"^.+:\d{1,5}$")]
+Baud = Annotated[int, Field(ge=300, le=100_000_000)]
+
+# The rest of a tick is for the controller, and for the delays of both ends.
+_MAX_WIRE_SHARE = 0.9
+
+
+class LinkTable(Table):
+    by_position: ClassVar[bool] = False
+    """Whether signals are told apart by their place in a frame, and not by name."""
+
+    kind: str
+    timeout_s: Positive = 3.0
+    """How long to wait for a first answer, and for the acknowledgement of the safe setpoints."""
+
+    def identity(self) -> str:
+        """Say where the rig is, alike for all rig files that reach it the same way."""
+        raise NotImplementedError
+
+    def terms(self, contract: Contract, voltage_bases: tuple[float, ...]) -> Contract:
+        """Return the contract with this link's own encoding."""
+        return contract
+
+    def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
+        """Yield what keeps this link from carrying that run."""
+        yield from ()
+
+    def open(self, groups: Groups) -> AbstractContextManager[Link]:
+        raise NotImplementedError
+
+
+class FramesTable(LinkTable):
+    """A link that carries our frames, whose far end `hil gateway` can be."""
+
+    def channel(self, *, listen: bool = False) -> Channel:
+        raise NotImplementedError
+
+    @contextmanager
+    def open(self, groups: Groups) -> Iterator[Link]:
+        with closing(self.channel()) as channel:
+            yield FrameLink(channel, self.identity(), timeout_s=self.timeout_s)
+
+
+class ZmqTable(FramesTable):
+    kind: Literal["zmq"]
+    address: Annotated[str, Field(pattern=r"^tcp://.+:\d{1,5}$")]
+    """Where the far end listens, as tcp://HOST:PORT."""
+    keys: Name | None = None
+    """A file made by `hil keys`, of which both ends have a copy."""
+    allow_unencrypted: bool = False
+
+    @model_validator(mode="after")
+    def _is_protected(self) -> Self:
+        if not (self.keys or self.allow_unencrypted or is_loopback(self.address)):
+            raise ValueError(
+                f"{self.address} is beyond this PC, where anyone could send setpoints: run `hil keys rig.keys` and "
+                'write keys = "rig.keys", or write allow_unencrypted = true'
+            )
+        return self
+
+    def identity(self) -> str:
+        return _plain_host(self.address)
+
+    def channel(self, *, listen: bool = False) -> Channel:
+        return ZmqChannel(self.identity(), listen=listen, keys=read_keys(Path(self.keys)) if self.keys else None)
+
+
+class SerialTable(FramesTable):
+    kind: Literal["serial"]
+    port: Name
+    baud: Baud = 115200
+    voltage_bits: Literal[16, 32] = 32
+
+    def identity(self) -> str:
+        return _real_port(self.port)
+
+    def terms(self, contract: Contract, voltage_bases: tuple[float, ...]) -> Contract:
+        bases = voltage_bases if self.voltage_bits == 16 else ()
+        return contract.model_copy(update={"values": "float32", "voltage_bases": bases})
+
+    def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
+        remedy = "write voltage_bits = 16, " if self.voltage_bits > 16 else ""
+        yield from _wire_time_faults(tick_bytes(contract), self.baud, contract.period_s, remedy)
+
+    def channel(self, *, listen: bool = False) -> Channel:
+        return CobsChannel(SerialPort(self.port, self.baud))
+
+
+class _DirectTable(LinkTable, direct.LayoutKeys):
+    by_position = True
+
+    def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
+        try:
+            direct.layout_of(self, groups)
+        except ValueError as error:
+            yield Fault((), str(error))
+
+    def channel(self, layout: direct.Layout) -> direct.Stream:
+        raise NotImplementedError
+
+    @contextmanager
+    def open(self, groups: Groups) -> Iterator[Link]:
+        layout = direct.layout_of(self, groups)
+        with closing(self.channel(layout)) as channel:
+            yield direct.DirectLink(channel, layout, self.identity(), timeout_s=self.timeout_s)
+
+
+class UdpTable(_DirectTable, direct.UdpKeys):
+    kind: Literal["udp"]
+    address: Endpoint
+    """Where the rig listens, as HOST:PORT."""
+    listen: Endpoint
+    """Where the rig sends to, which is an address of this PC."""
+
+    def identity(self) -> str:
+        return f"udp://{_plain_host(self.address)}"
+
+    def channel(self, layout: direct.Layout) -> direct.Stream:
+        return direct.UdpChannel(self.listen, self.address)
+
+
+class PlainSerialTable(_DirectTable, direct.PlainKeys):
+    kind: Literal["serial-plain"]
+    port: Name
+    baud: Baud = 115200
+
+    def identity(self) -> str:
+        return _real_port(self.port)
+
+    def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
+        if not (faults := list(super().faults(contract, groups))):
+            layout = direct.layout_of(self, groups)
+            # The two directions run side by side.
+            for name, size in (("from_rig", layout.from_rig_bytes), ("to_rig", layout.to_rig_bytes)):
+                faults += _wire_time_faults({name: size}, self.baud, contract.period_s)
+        yield from faults
+
+    def channel(self, layout: direct.Layout) -> direct.Stream:
+        return direct.plain_channel(SerialPort(self.port, self.baud), layout)
+
+
+if TYPE_CHECKING:
+    MaybeFrames = FramesTable | None
+else:
+    MaybeFrames = one_of((ZmqTable, SerialTable))
+
+
+class TyphoonTable(LinkTable, TyphoonSettings):
+    kind: Literal["typhoon"]
+    gateway: MaybeFrames = None
+    """The link to `hil gateway` on the rig's PC. Without it, each run starts a gateway of its own."""
+
+    def identity(self) -> str:
+        return self.gateway.identity() if self.gateway else self.control_center()
+
+    def control_center(self) -> str:
+        return f"typhoon://{_plain_host(self.host)}:{self.announcement_ports}"
+
+    def terms(self, contract: Contract, voltage_bases: tuple[float, ...]) -> Contract:
+        return self.gateway.terms(contract, voltage_bases) if self.gateway else contract
+
+    def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
+        if self.gateway:
+            yield from (fault.under("gateway") for fault in self.gateway.faults(contract, groups))
+        else:
+            yield from self.local_faults()
+
+    def local_faults(self) -> Iterator[Fault]:
+        """Yield what keeps a gateway from running on this PC."""
+        try:
+            require_client()
+        except InputError as error:
+            yield Fault((), str(error))
+
+    def settings(self) -> TyphoonSettings:
+        return TyphoonSettings(**self.model_dump(include=set(TyphoonSettings.model_fields), exclude_none=True))
+
+    @contextmanager
+    def open(self, groups: Groups) -> Iterator[Link]:
+        if self.gateway:
+            with self.gateway.open(groups) as link:
+                yield link
+            return
+        what = "the Typhoon gateway"
+        with ExitStack() as stack:
+            child = Child("hil.rigs.gateway_process", self.settings().model_dump_json(exclude_none=True), what)
+            stack.enter_context(closing(child))
+            channel = stack.enter_context(closing(ZmqChannel(child.address(3 * self.load_timeout_s))))
+            yield FrameLink(channel, what, timeout_s=self.timeout_s, watch=child.check_alive)
+
+
+LINKS: tuple[type[LinkTable], ...] = (TyphoonTable, ZmqTable, SerialTable, PlainSerialTable, UdpTable)
+
+
+def _wire_time_faults(sizes: Mapping[str, int], baud: int, period_s: float, remedy: str = "") -> Iterator[Fault]:
+    total = sum(sizes.values())
+    if (took_s := seconds_on_wire(total, baud)) > _MAX_WIRE_SHARE * period_s:
+        parts = " + ".join(f"{size} ({name})" for name, size in sizes.items())
+        yield Fault(
+            ("baud",),
+            f"a tick does not fit: {parts} = {total} bytes, times 10 bits at {baud} baud, take {took_s * 1e3:.1f} ms, "
+            f"and {_MAX_WIRE_SHARE:.0%} of the {period_s * 1e3:g} ms period is on hand; {remedy}measure fewer nodes, "
+            f"or use at least {total * 10 / (_MAX_WIRE_SHARE * period_s):.0f} baud",
+        )
+
+
+def _plain_host(address: str) -> str:
+    return address.lower().replace("localhost", "127.0.0.1")
+
+
+def _real_port(port: str) -> str:
+    return str(Path(port).resolve()) if port.startswith("/") else port.upper()

@@ -1,0 +1,59 @@
+"""One run per rig. The lock is the operating system's, so it dies with its process."""
+
+import getpass
+import hashlib
+import os
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from hil.errors import PlantError
+
+
+def holder(purpose: str) -> str:
+    """Say who is using a rig, for whoever finds it taken."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # Containers often run under a number that has no name.
+        user = "someone"
+    return f"{user} on {socket.gethostname()} (process {os.getpid()}, {purpose})"
+
+
+@contextmanager
+def rig_lock(identity: str, purpose: str) -> Iterator[None]:
+    """Hold the rig at `identity` against every user of this PC, or raise `PlantError` saying who does."""
+    # Not the temporary folder, which differs from user to user and from job to job.
+    folder = Path(os.environ.get("PROGRAMDATA", "C:/ProgramData") if os.name == "nt" else "/tmp", "feeder-hil-locks")
+    stem = folder / hashlib.sha256(identity.encode()).hexdigest()[:24]
+    lock, note = FileLock(stem.with_suffix(".lock"), mode=0o666, thread_local=False), stem.with_suffix(".holder")
+    try:
+        with suppress(FileExistsError):
+            folder.mkdir()
+            folder.chmod(0o777)
+        lock.acquire(timeout=0)
+    except Timeout:
+        who = "another run"
+        with suppress(OSError, ValueError):
+            who = note.read_text(encoding="utf-8")
+        raise PlantError(f"the rig at {identity} is in use by {who}") from None
+    except OSError as error:
+        raise PlantError(f"cannot lock the rig in {folder}: {error.strerror or error}") from error
+    try:
+        with suppress(OSError):
+            _replace(note, f"{holder(purpose)} since {datetime.now():%Y-%m-%d %H:%M:%S}")
+        yield
+    finally:
+        lock.release()
+
+
+def _replace(path: Path, text: str) -> None:
+    # The old note may belong to another user, who lets us replace it and not write to it.
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=path.parent, delete=False) as file:
+        file.write(text)
+    Path(file.name).chmod(0o644)
+    Path(file.name).replace(path)

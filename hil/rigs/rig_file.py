@@ -1,0 +1,82 @@
+"""A rig file says where a plan runs: link, signals, units, and what is safe."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from hil.errors import InputError
+from hil.files.reading import read_toml, resolve_path
+from hil.files.schema import NotNegative, Positive, Table, faults_in, one_of
+from hil.links.zeromq import is_loopback
+from hil.rigs.link_tables import LINKS, LinkTable
+from hil.rigs.signal_tables import DeliveredSignals, InputSignals, PositionSignals, SetpointSignals, VoltageSignals
+
+if TYPE_CHECKING:
+    AnyLink = LinkTable
+else:
+    AnyLink = one_of(LINKS)
+
+
+class Safety(Table):
+    trip_min_pu: NotNegative = 0.0
+    """A reading below this ends the run."""
+    trip_max_pu: Positive = 1.5
+    """A reading above this ends the run."""
+    trip_after_s: NotNegative = 0.0
+    """How long readings may stay beyond those limits."""
+    stale_s: Positive | None = None
+    """How long the setpoints are held for want of a fresh reading; by default 2 s, or three periods."""
+    watchdog_s: Positive | None = None
+    """After this long without a frame the far end goes safe by itself; the same default."""
+
+    @model_validator(mode="after")
+    def _limits_are_in_order(self) -> Self:
+        if self.trip_min_pu >= self.trip_max_pu:
+            raise ValueError(f"trip_min_pu should be below trip_max_pu, which is {self.trip_max_pu:g}")
+        return self
+
+
+class RigFile(Table):
+    """Where a plan runs. Of two tables that name one node, DER or input, the later wins."""
+
+    format: Literal[1] = 1
+    name: str = ""
+    """By default the file's name."""
+    link: AnyLink
+    safety: Safety = Safety()
+    voltage: Annotated[list[VoltageSignals], Field(min_length=1)]
+    setpoint: list[SetpointSignals] = []
+    delivered: list[DeliveredSignals] = []
+    position: list[PositionSignals] = []
+    input: list[InputSignals] = []
+
+
+@dataclass(frozen=True)
+class Rig:
+    path: Path
+    file: RigFile
+
+
+def load_rig(path: Path) -> Rig:
+    """Raises `InputError` with a line for each fault, naming file, key and cause."""
+    return parse_rig(read_toml(path), path)
+
+
+def parse_rig(data: dict[str, Any], path: Path) -> Rig:
+    data = {"name": path.stem} | data
+    if isinstance(data.get("link"), dict):
+        data["link"] = _anchored(data["link"], path.parent)
+    try:
+        return Rig(path, RigFile.model_validate(data))
+    except ValidationError as error:
+        raise InputError(*(f"{path}: {fault}" for fault in faults_in(error))) from None
+
+
+def _anchored(link: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the link's paths absolute, but for a model that lies on another PC."""
+    keys = ("keys", "model") if is_loopback(f"tcp://{link.get('host', 'localhost')}:1") else ("keys",)
+    paths = {key: str(resolve_path(link[key], folder)) for key in keys if isinstance(link.get(key), str)}
+    inner = {"gateway": _anchored(link["gateway"], folder)} if isinstance(link.get("gateway"), dict) else {}
+    return link | paths | inner

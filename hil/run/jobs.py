@@ -1,0 +1,36 @@
+"""From a user's arguments to the runs that they ask for, all checked before the first starts."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hil.errors import InputError
+from hil.plan import Scenario, find_plans, load_scenario
+from hil.rigs.fitting import Fit, fit_rig
+from hil.rigs.rig_file import load_rig
+
+Job = Scenario | Fit
+
+
+def scenario_of(job: Job) -> Scenario:
+    return job.scenario if isinstance(job, Fit) else job
+
+
+def load_jobs(plan: str, rig_path: Path | None, changes: Mapping[str, Any]) -> list[Job]:
+    """Load every plan that `plan` stands for; a fault in any of them, or in the rig file, refuses them all."""
+    jobs: list[Job] = []
+    problems: list[str] = []
+    rig = None
+    try:
+        rig = load_rig(rig_path) if rig_path else None
+    except InputError as error:
+        problems += error.problems
+    for path in find_plans(plan):
+        try:
+            scenario = load_scenario(path, changes)
+            jobs.append(fit_rig(scenario, rig) if rig else scenario)
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+    return jobs

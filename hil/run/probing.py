@@ -1,0 +1,58 @@
+"""Work a plant outside a run: look at it without touching, or hold it with the same care as a run does."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hil.loop import StopRequests
+from hil.rigs.bench import Bench
+from hil.signals import Floats
+
+
+@dataclass(frozen=True)
+class Look:
+    """`v_pu` has a row for each fresh reading, and the times an entry for each attempt."""
+
+    v_pu: Floats
+    read_us: Floats
+    plant_us: Floats
+    stale: int
+
+
+@contextmanager
+def started(bench: Bench, stop: StopRequests, *, touching: bool) -> Iterator[list[str]]:
+    """Start the plant, and end as a run ends. The list then holds what the plant had to complain of."""
+    if not touching:
+        bench = replace(bench, contract=bench.contract.model_copy(update={"writes": (), "initial": (), "safe": ()}))
+    flags: list[str] = []
+    try:
+        with stop.interruptible():
+            bench.link.start(bench.contract)
+        yield flags
+    finally:
+        flags += bench.finish()[1].flags
+
+
+def paced(bench: Bench) -> Iterator[None]:
+    """Yield once a period, without making up for lost time."""
+    while True:
+        due_ns = bench.clock.now_ns() + round(bench.contract.period_s * 1e9)
+        yield
+        bench.clock.wait_until(due_ns)
+
+
+def look(bench: Bench, ticks: int) -> Look:
+    """Read once a period, with time to spare, so that a slow rig is measured and not given up on."""
+    fresh, read_us, plant_us = [], [], []
+    plant_t_s = -np.inf
+    for _ in zip(range(ticks), paced(bench), strict=False):
+        began_ns, busy_us = time.perf_counter_ns(), bench.plant.busy_us
+        reading = bench.plant.read(bench.limits.stale_s / 2)
+        read_us.append((time.perf_counter_ns() - began_ns) / 1e3)
+        plant_us.append(bench.plant.busy_us - busy_us)
+        if reading and plant_t_s != (plant_t_s := reading.plant_t_s):
+            fresh.append(reading.v_pu)
+    return Look(np.array(fresh), np.array(read_us), np.array(plant_us), ticks - len(fresh))

@@ -1,0 +1,58 @@
+import tomllib
+
+import pytest
+
+from hil.run import load_jobs
+from hil.run.preflight import preflight
+
+
+@pytest.fixture
+def problems(write_plan):
+    def find(served, nudge_kvar=0, **changes):
+        (fit,) = load_jobs(str(write_plan()), served.rig, {"period_s": 0.05} | changes)
+        return [problem for item in preflight(fit, nudge_kvar) for problem in item.problems if "fresh" not in problem]
+
+    return find
+
+
+@pytest.fixture
+def served(serve, write_plan):
+    return serve(write_plan(), "zmq", changes={"period_s": 0.05, "feeder.load_noise": 0.02})
+
+
+def test_a_sound_rig_is_ready_and_moves_only_if_nudged(served, problems):
+    assert problems(served) == []
+    assert set(served.written) == {0}
+    assert problems(served, 100) == []
+    assert set(served.written) == {-100, 0, 100}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ('unit = "V"', 'unit = "pu"', 'the rig gives volts; write unit = "V"'),
+        ('unit = "V"', 'unit = "V"\nbase_v = 10000', "1.73 times too low"),
+        ("V_{bus}", "U_{bus}", "no signal 'U_end_1' to read; did you mean 'V_end_1'"),
+        ('unit = "kvar"', 'unit = "var"', "needs -1.5e+06 to 1.5e+06; 'Qref_end' takes -1500 to 1500"),
+        ('"injection"\nsafe', '"absorption"\nsafe', "has a reversed sign"),
+        ('unit = "kvar"', 'unit = "Mvar"', "does not answer"),
+        ('"injection"\n\n', '"absorption"\n\n', "reports its power with a reversed sign"),
+    ],
+)
+def test_each_mistake_is_found(served, problems, old, new, expected):
+    served.edit(old, new)
+    assert expected in problems(served, 100)[0]
+
+
+def test_a_slow_control_center_is_too_slow_for_the_period(serve, write_plan, problems):
+    assert "too slow for the period" in problems(serve(write_plan(), "typhoon", latency_s=0.03))[0]
+
+
+def test_the_kits_rig_file_fits_the_emulated_model(tmp_path, hil, serve, write_plan):
+    plan = write_plan('[[event]]\nkind = "source"\nat_s = 1\nv_pu = 1.02')
+    assert hil("kit", plan, "--out", "kit").returncode == 0
+    emulated, rig = tomllib.loads(serve(plan, "typhoon").rig.read_text()), tmp_path / "kit" / "rig.toml"
+    ports = f'announcement_ports = "{emulated["link"]["announcement_ports"]}"'
+    rig.write_text(rig.read_text().replace("[link]", f"[link]\n{ports}"))
+    said = hil("preflight", plan, "--rig", rig, "--nudge-kvar", 50).stdout
+    assert all(f"ok      {topic}" in said for topic in ("signals", "limits", "voltages", "DER end", "safe state")), said
