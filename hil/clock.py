@@ -1,11 +1,21 @@
 """The time that a run keeps: the host's own, or simulated."""
 
+import gc
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
 # Long sleeps are cut into slices, so that a request to stop is seen soon.
 _SLICE_NS = 100_000_000
+
+# The spin is twice the worst recent oversleep, within these bounds. The longest is 3 % of a core at 100 ms.
+_LEAST_SPIN_NS, _MOST_SPIN_NS = 200_000, 3_000_000
+_MOST_SPIN_SHARE = 0.25
+_REMEMBERED_SLEEPS = 256
+
+# By generation, as in `gc.set_threshold`. The first is above Python's own, which therefore normally comes first.
+_COLLECT_AT = (2500, 10, 10)
 
 
 class Clock(Protocol):
@@ -20,18 +30,65 @@ class Clock(Protocol):
 
 
 class WallClock(Clock):
-    """The host's monotonic clock. `check` is called now and then during a wait, and may raise to end it."""
+    """The host's monotonic clock. It sleeps until shortly before a deadline, and spins for the rest.
 
-    def __init__(self, check: Callable[[], None] = lambda: None) -> None:
-        self._check = check
+    Args:
+        check: Called now and then during a wait; may raise to end it.
+    """
+
+    def __init__(
+        self,
+        check: Callable[[], None] = lambda: None,
+        *,
+        now_ns: Callable[[], int] = time.perf_counter_ns,
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self._check, self._now_ns, self._sleep = check, now_ns, sleep
+        # Until the host has shown better, expect the worst.
+        self._oversleeps_ns = deque([_MOST_SPIN_NS], maxlen=_REMEMBERED_SLEEPS)
+        self._collector = _Collector(now_ns)
 
     def now_ns(self) -> int:
-        return time.perf_counter_ns()
+        return self._now_ns()
 
     def wait_until(self, due_ns: int) -> None:
-        while (left_ns := due_ns - time.perf_counter_ns()) > 0:
-            time.sleep(min(left_ns, _SLICE_NS) / 1e9)
+        now_ns = self._now_ns
+        wake_ns = due_ns - self._margin_ns(due_ns - now_ns())
+        self._collector.collect_before(wake_ns)
+        while (left_ns := wake_ns - now_ns()) > 0:
+            self._sleep(min(left_ns, _SLICE_NS) / 1e9)
+            if (over_ns := now_ns() - wake_ns) >= 0:
+                self._oversleeps_ns.append(over_ns)
             self._check()
+        while now_ns() < due_ns:
+            pass
+
+    def _margin_ns(self, wait_ns: int) -> int:
+        wanted_ns = max(2 * max(self._oversleeps_ns), _LEAST_SPIN_NS)
+        return max(min(wanted_ns, _MOST_SPIN_NS, int(_MOST_SPIN_SHARE * wait_ns)), 0)
+
+
+class _Collector:
+    """Collects garbage while there is time for it. It finds work only where `steady_host` holds Python's back."""
+
+    def __init__(self, now_ns: Callable[[], int]) -> None:
+        self._now_ns = now_ns
+        self._took_ns = [0.0, 0.0, 0.0]
+
+    def collect_before(self, end_ns: int) -> None:
+        counts = gc.get_count()
+        if counts[0] < _COLLECT_AT[0] or not gc.isenabled():
+            return
+        began_ns = self._now_ns()
+        for generation in (2, 1, 0):
+            if counts[generation] < _COLLECT_AT[generation]:
+                continue
+            if began_ns + 2 * self._took_ns[generation] < end_ns:
+                gc.collect(generation)
+                self._took_ns[generation] = self._now_ns() - began_ns
+                return
+            # Put off, but not for ever: a late tick is better than memory that grows without bound.
+            self._took_ns[generation] *= 0.99
 
 
 class SimulatedClock(Clock):

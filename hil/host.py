@@ -1,8 +1,20 @@
 """What the loop asks of its host while it runs."""
 
+import ctypes
+import gc
+import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
+
+# `WallClock` collects between ticks long before this many objects are new. Python's own collector is left as the
+# last resort of a loop that has no slack, or another clock.
+_LAST_RESORT_OBJECTS = 200_000
+
+# How long another thread may keep the interpreter once the loop wants it. Python's default is 5 ms.
+_SWITCH_INTERVAL_S = 1e-4
 
 
 @dataclass(frozen=True)
@@ -14,5 +26,143 @@ class HostRequests:
 
 @contextmanager
 def steady_host(requests: HostRequests) -> Iterator[dict[str, str]]:
-    """Yield what came of each request."""
-    yield dict.fromkeys((name for name, value in vars(requests).items() if value not in (None, False)), "not supported")
+    """Give the calling thread the right of way until the block ends.
+
+    Yields "granted" or "refused: why" for each request that was made.
+    """
+    asked = {}
+    if requests.priority is not None:
+        asked["priority"] = _priority(requests.priority)
+    if requests.cpu is not None:
+        asked["cpu"] = _pinned(requests.cpu)
+    if requests.lock_memory:
+        asked["lock_memory"] = _locked_memory()
+    with _quiet_interpreter(), ExitStack() as stack:
+        outcomes = {}
+        for name, request in asked.items():
+            try:
+                stack.enter_context(request)
+            except OSError as error:
+                outcomes[name] = f"refused: {error.strerror or error}"
+            else:
+                outcomes[name] = "granted"
+        yield outcomes
+
+
+@contextmanager
+def _quiet_interpreter() -> Iterator[None]:
+    thresholds, interval_s = gc.get_threshold(), sys.getswitchinterval()
+    gc.freeze()  # A collection then visits only what the run itself has made.
+    gc.set_threshold(_LAST_RESORT_OBJECTS)
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval_s + 1e-7)  # Python cuts it down to whole microseconds.
+        gc.set_threshold(*thresholds)
+        gc.unfreeze()
+
+
+def _require_cpu(cpu: int) -> None:
+    if not 0 <= cpu < (count := os.cpu_count() or 1):
+        raise OSError(f"this host's CPUs are 0 to {count - 1}")
+
+
+if sys.platform == "linux":
+    import resource
+
+    _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
+
+    @contextmanager
+    def _priority(priority: int) -> Iterator[None]:
+        with ExitStack() as undo:
+            # Every packet passes through ZeroMQ's thread, so the loop is only as prompt as that is.
+            for thread in (0, *_zeromq_threads()):
+                try:
+                    before = os.sched_getscheduler(thread), os.sched_getparam(thread)
+                    os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(priority))
+                except ProcessLookupError:
+                    continue
+                except PermissionError as error:
+                    raise OSError(f"it needs CAP_SYS_NICE, or `ulimit -r` of {priority} or more") from error
+                undo.callback(_reschedule, thread, *before)
+            yield
+
+    def _reschedule(thread: int, policy: int, parameters: os.sched_param) -> None:
+        with suppress(OSError):  # The thread may have ended.
+            os.sched_setscheduler(thread, policy, parameters)
+
+    def _zeromq_threads() -> Iterator[int]:
+        for name in Path("/proc/self/task").glob("*/comm"):
+            with suppress(OSError):
+                if name.read_bytes().startswith(b"ZMQbg/IO"):
+                    yield int(name.parent.name)
+
+    @contextmanager
+    def _pinned(cpu: int) -> Iterator[None]:
+        _require_cpu(cpu)
+        before = os.sched_getaffinity(0)
+        try:
+            os.sched_setaffinity(0, {cpu})
+        except OSError as error:
+            raise OSError(f"CPU {cpu} is offline, or not among those that this process may use") from error
+        try:
+            yield
+        finally:
+            os.sched_setaffinity(0, before)
+
+    @contextmanager
+    def _locked_memory() -> Iterator[None]:
+        libc = ctypes.CDLL(None, use_errno=True)
+        # Under a limit, locking future pages would make an allocation fail in the middle of the run.
+        unlimited = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] == resource.RLIM_INFINITY
+        # Pages are locked as they are used, since allocators reserve gigabytes that they never touch.
+        if libc.mlockall(_MCL_CURRENT | _MCL_ONFAULT | (_MCL_FUTURE if unlimited else 0)):
+            raise OSError(f"it needs CAP_IPC_LOCK, or `ulimit -l unlimited` ({os.strerror(ctypes.get_errno())})")
+        try:
+            yield
+        finally:
+            libc.munlockall()
+
+elif sys.platform == "win32":
+    from ctypes import wintypes
+
+    _TIME_CRITICAL = 15
+    _THIS_THREAD = wintypes.HANDLE(-2)
+    _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
+    _kernel.SetThreadAffinityMask.argtypes = (wintypes.HANDLE, ctypes.c_size_t)
+    _kernel.SetThreadAffinityMask.restype = ctypes.c_size_t
+
+    @contextmanager
+    def _priority(_level: int) -> Iterator[None]:
+        before = _kernel.GetThreadPriority(_THIS_THREAD)
+        if not _kernel.SetThreadPriority(_THIS_THREAD, _TIME_CRITICAL):
+            raise ctypes.WinError(ctypes.get_last_error())
+        try:
+            yield
+        finally:
+            _kernel.SetThreadPriority(_THIS_THREAD, before)
+
+    @contextmanager
+    def _pinned(cpu: int) -> Iterator[None]:
+        _require_cpu(cpu)
+        if not (before := _kernel.SetThreadAffinityMask(_THIS_THREAD, 1 << cpu)):
+            raise ctypes.WinError(ctypes.get_last_error())
+        try:
+            yield
+        finally:
+            _kernel.SetThreadAffinityMask(_THIS_THREAD, before)
+
+    @contextmanager
+    def _locked_memory() -> Iterator[None]:
+        raise OSError("Windows cannot lock all of a process's memory")
+        yield
+
+else:
+
+    @contextmanager
+    def _unsupported(*_: int) -> Iterator[None]:
+        raise OSError(f"not supported on {sys.platform}")
+        yield
+
+    _priority = _pinned = _locked_memory = _unsupported
