@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from hil.cli import plans, records, rigs, running
+from hil.cli import plans, profiling, records, rigs, running
 from hil.errors import AbortedError, InputError, PlantError
 
 app = typer.Typer(
@@ -15,6 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(running.run)
+app.command()(profiling.profile)
 app.command()(plans.validate)
 app.command("list")(plans.list_bundled)
 for command in (records.export, rigs.kit, rigs.emulate, rigs.preflight, rigs.gateway, rigs.keys):

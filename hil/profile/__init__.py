@@ -1,1 +1,6 @@
-"""Can this PC and this rig hold this period?"""
+"""Find out whether this PC and a rig can hold a period."""
+
+from hil.profile.conduct import profile_job, save_profile
+from hil.profile.result import Profile
+
+__all__ = ["Profile", "profile_job", "save_profile"]
