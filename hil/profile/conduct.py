@@ -16,7 +16,8 @@ from hil.rigs.fitting import Fit
 from hil.run import Job, run_scenario, scenario_of
 
 _HOST = "the loop's clock, with nothing to do"
-_LINK = "a read each period from {}; nothing is written, and a write's time is estimated"
+_LINK = "a read each period from the software plant, over ZeroMQ"
+_RIG_LINK = "a read each period from the rig; nothing is written, and a write's time is estimated"
 _LOOP = "a recorded run on the software plant"
 _RIG_LOOP = f"{_LOOP}, with the rig's link times in place of its own; writes are estimated"
 
@@ -34,12 +35,16 @@ def profile_job(job: Job, folder: Path, host: HostRequests, load: int, show: Cal
         woken, granted = measure_host(period_s, scenario.scope.ticks, host)
         bare = stage("host", _HOST, woken)
         reads, flags = measure_link(job, host)
-        link = stage("link", _LINK.format("the rig" if on_rig else "the software plant, over ZeroMQ"), reads)
+        link = stage("link", _RIG_LINK if on_rig else _LINK, reads)
         record = run_scenario(scenario, out=folder / "loop", host=host).record
     if record.ending.how == "aborted":
         raise AbortedError(record.ending.signal)
     if record.ending.how != "completed":
-        raise PlantError(f"the loop's run ended early: {record.ending.reason}")
+        early = f"the loop's run ended early: {record.ending.reason}"
+        # After a stage that did not hold, the answer is known, and a run that gives up is to be expected.
+        if bare.holds and link.holds:
+            raise PlantError(early)
+        flags = (*flags, early)
     ticks = with_link(recorded(record), reads) if on_rig else recorded(record)
     loop = stage("loop", _RIG_LOOP if on_rig else _LOOP, ticks)
 
@@ -55,7 +60,7 @@ def profile_job(job: Job, folder: Path, host: HostRequests, load: int, show: Cal
         shortest_period_method=SHORTEST_PERIOD_METHOD,
         setup=setup,
         stages=stages,
-        advice=(*(f"The plant reported: {flag}" for flag in flags), *advise(*stages, setup, period_s, allowed)),
+        advice=(*(f"Note: {flag}" for flag in flags), *advise(*stages, setup, period_s, allowed)),
     )
 
 

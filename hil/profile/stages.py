@@ -33,7 +33,7 @@ def measure_host(period_s: float, ticks: int, host: HostRequests) -> tuple[Sampl
 
 
 def measure_link(job: Job, host: HostRequests) -> tuple[Samples, tuple[str, ...]]:
-    """Read once a period, and add an estimate of a write. Also returns what the plant complained of."""
+    """Read once a period, and on a rig add an estimate of a write. Also returns what the plant complained of."""
     scope = scenario_of(job).scope
     with StopRequests() as stop, ExitStack() as stack:
         with stop.interruptible():
@@ -43,7 +43,7 @@ def measure_link(job: Job, host: HostRequests) -> tuple[Samples, tuple[str, ...]
             seen = look(bench, scope.ticks)
             # Only a Typhoon gateway makes a call for each setpoint.
             one_by_one = isinstance(job, Fit) and job.rig.file.link.kind == "typhoon"
-            write_us = _write_time_s(bench, len(scope.ders) if one_by_one else 1) * 1e6
+            write_us = _write_time_s(bench, len(scope.ders) if one_by_one else 1) * 1e6 if isinstance(job, Fit) else 0.0
             # A simulation that runs slower than the wall leaves more time for a tick.
             pace = scope.period_s / bench.clock.host_s(scope.period_s * 1e9)
     if not len(seen.v_pu):
