@@ -1,10 +1,14 @@
 """The time that a run keeps: the host's own, or simulated."""
 
 import gc
+import sys
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+if sys.platform == "linux":
+    import resource
 
 # Long sleeps are cut into slices, so that a request to stop is seen soon.
 _SLICE_NS = 100_000_000
@@ -18,6 +22,20 @@ _REMEMBERED_SLEEPS = 256
 _COLLECT_AT = (2500, 10, 10)
 
 
+class Usage(NamedTuple):
+    """The time, with this thread's processor time and how often it has chosen to wait, where the host tells."""
+
+    now_ns: int
+    cpu_ns: int | None = None
+    waits: int = 0
+
+    def held_off_us(self, before: "Usage") -> float:
+        """Return how long the host has kept the thread from running. If it also waited, there is no telling."""
+        if self.cpu_ns is None or before.cpu_ns is None or self.waits != before.waits:
+            return 0.0
+        return max(self.now_ns - before.now_ns - (self.cpu_ns - before.cpu_ns), 0) / 1e3
+
+
 class Clock(Protocol):
     def now_ns(self) -> int: ...
 
@@ -27,6 +45,9 @@ class Clock(Protocol):
     def host_s(self, span_ns: float) -> float:
         """Return how long the host may wait, in seconds, while this clock moves that far."""
         return span_ns / 1e9
+
+    def usage(self) -> Usage:
+        return Usage(self.now_ns())
 
 
 class WallClock(Clock):
@@ -50,6 +71,11 @@ class WallClock(Clock):
 
     def now_ns(self) -> int:
         return self._now_ns()
+
+    def usage(self) -> Usage:
+        if sys.platform != "linux":
+            return Usage(self._now_ns())
+        return Usage(self._now_ns(), time.thread_time_ns(), resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw)
 
     def wait_until(self, due_ns: int) -> None:
         now_ns = self._now_ns

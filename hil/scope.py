@@ -14,6 +14,12 @@ def first_tick_from(t_s: float, period_s: float) -> int:
     return math.ceil(round(t_s / period_s, 6))
 
 
+def window_of(from_s: float, until_s: float | None, period_s: float, ticks: int) -> range:
+    """Return a run's ticks from `from_s` up to, and not including, `until_s`."""
+    end = ticks if until_s is None else min(ticks, first_tick_from(until_s, period_s))
+    return range(first_tick_from(from_s, period_s), end)
+
+
 @dataclass(frozen=True)
 class Scope:
     period_s: float
@@ -29,9 +35,7 @@ class Scope:
         return first_tick_from(self.duration_s, self.period_s)
 
     def window(self, from_s: float, until_s: float | None) -> range:
-        """Return the run's ticks from `from_s` up to, and not including, `until_s`."""
-        end = self.ticks if until_s is None else min(self.ticks, first_tick_from(until_s, self.period_s))
-        return range(first_tick_from(from_s, self.period_s), end)
+        return window_of(from_s, until_s, self.period_s, self.ticks)
 
     def window_faults(self, key: str, from_s: float, until_s: float | None) -> Iterator[Fault]:
         if not self.window(from_s, None):

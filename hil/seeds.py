@@ -10,10 +10,11 @@ class Stream(IntEnum):
 
     CONTROLLER = 2
     EVENTS = 3
+    FAULTS = 4
 
 
-def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, stream, index])
+def generator(seed: int, stream: Stream, *indices: int) -> np.random.Generator:
+    return np.random.default_rng([seed, stream, *indices])
 
 
 def seed_for(seed: int, stream: Stream) -> int:

@@ -2,8 +2,18 @@
 
 from hil.checks.base import Check, Finding
 from hil.checks.regulation import VoltageBand
+from hil.checks.timing import ComputeTime, DeadlineMisses, Jitter, RoundTrip
 from hil.checks.yardsticks import EstimateError, Gain, Optimum
 
-CHECKS: tuple[type[Check], ...] = (VoltageBand, Gain, Optimum, EstimateError)
+CHECKS: tuple[type[Check], ...] = (
+    VoltageBand,
+    Gain,
+    Optimum,
+    EstimateError,
+    DeadlineMisses,
+    Jitter,
+    RoundTrip,
+    ComputeTime,
+)
 
 __all__ = ["CHECKS", "Check", "Finding"]

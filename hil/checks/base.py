@@ -7,7 +7,7 @@ from typing import Literal
 
 from hil.files.schema import Fault, Names, NotNegative, Positive, Table
 from hil.record import Chunk, Record
-from hil.scope import Scope, name_faults
+from hil.scope import Scope, name_faults, window_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,10 @@ class Finding:
     where: str = ""
     when_s: float | None = None
     note: str = ""
+
+    @property
+    def measured(self) -> str:
+        return "" if self.value is None else f"{self.value:.5g} {self.unit}".strip()
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,10 @@ class Check(Table):
 
     def measure(self, record: Record) -> Finding:
         raise NotImplementedError
+
+    def ticks(self, record: Record) -> range:
+        """Return the window's ticks, whether or not they ran."""
+        return window_of(self.after_s, self.until_s, record.header.period_s, record.header.ticks)
 
     def within(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         """Cut chunks down to the window."""

@@ -105,6 +105,7 @@ def show_result(result: Result) -> None:
     missed = "simulated time" if timing.mode == "fast" else f"{timing.missed} of {timing.ticks} ticks missed"
     lines = (
         Text(f"Mean square error {result.mse_pu2:.3g} pu^2; {missed}; safe state {ending.safe_state}"),
+        *(Text(f"Note: {what} was {outcome}") for what, outcome in ending.granted.items() if outcome != "granted"),
         *([Text(str(result.standing))] if result.standing else []),
         Text.assemble((result.verdict, f"bold {_STYLES.get(result.verdict, 'yellow')}"), f": {result.reason}"),
         Text(f"Saved in {result.record.path.parent}"),
@@ -120,7 +121,7 @@ def _checks_table(result: Result) -> Table:
         table.add_row(
             Text(check.name),
             Text(found.status, _STYLES.get(found.status, "yellow")),
-            Text("" if found.value is None else f"{found.value:.5g} {found.unit}"),
+            Text(found.measured),
             Text("" if found.limit is None else f"{found.limit:g}"),
             Text(", ".join(filter(None, [*worst, found.note]))),
         )

@@ -59,6 +59,7 @@ Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name)]
 Names = Annotated[list[Name], BeforeValidator(_one_as_list)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 def fold(word: str) -> str:

@@ -1,8 +1,9 @@
 """The closed loop: read, step the controller, check and clamp, send, and only then record."""
 
 from hil.loop.guard import Guard, Limits
+from hil.loop.injection import Injector
 from hil.loop.interface import ControllerFaultError, Plant, Reading
 from hil.loop.stopping import StopRequests
 from hil.loop.ticking import Loop
 
-__all__ = ["ControllerFaultError", "Guard", "Limits", "Loop", "Plant", "Reading", "StopRequests"]
+__all__ = ["ControllerFaultError", "Guard", "Injector", "Limits", "Loop", "Plant", "Reading", "StopRequests"]

@@ -8,7 +8,9 @@ import numpy as np
 from control_core import Controller, ControllerError, Observation
 from hil.clock import Clock
 from hil.errors import some
+from hil.loop.blame import culprit
 from hil.loop.guard import Guard, Limits
+from hil.loop.injection import Injector
 from hil.loop.interface import ControllerFaultError, Plant, Reading
 from hil.plan import Scenario
 from hil.record import Cause, Row
@@ -27,11 +29,18 @@ class Loop:
         self._plant = plant
         self._clock = clock
         self._guard = Guard(scenario, limits)
+        self._injector = Injector(scenario) if scenario.plan.injects_faults else None
+        self._best_link_us = math.inf
         self._period_ns = round(scope.period_s * 1e9)
         self._health: Floats = getattr(controller, "health", np.empty(0))
         self._asked_kvar: Floats = np.zeros(len(scope.ders))
         unknown = [np.full(len(names), math.nan) for names in (scope.nodes, scope.ders, scope.devices)]
         self._no_reading = Reading(unknown[0], unknown[1], unknown[2], math.nan, math.nan)
+
+    @property
+    def counters(self) -> dict[str, int]:
+        """What became of the frames that the plan impaired."""
+        return dict(self._injector.counters) if self._injector else {}
 
     def rows(self) -> Iterator[Row]:
         """Run the plan, and yield each tick's row once its setpoints are sent.
@@ -53,40 +62,49 @@ class Loop:
             tick += 1
 
     def _tick(self, tick: int, due_ns: int) -> Iterator[Row]:
-        now_ns, plant = self._clock.now_ns, self._plant
-        woke_ns, busy_before_us = now_ns(), plant.busy_us
-        reading = plant.read(self._clock.host_s(due_ns + _READ_SHARE * self._period_ns - woke_ns))
-        read_ns = now_ns()
+        clock, plant, injector = self._clock, self._plant, self._injector
+        woke_ns, busy_before_us = clock.now_ns(), plant.busy_us
+        reading = plant.read(clock.host_s(due_ns + _READ_SHARE * self._period_ns - woke_ns))
+        read = clock.usage()
         t_s = round(tick * self._scope.period_s, 9)
-        fresh = self._guard.is_fresh(reading)
-        fault: Exception | None = self._guard.alarm(reading if fresh else None, t_s)
+        fresh = reading if self._guard.is_fresh(reading) else None
+        fault: Exception | None = self._guard.alarm(fresh, t_s)
+        seen = injector.seen(tick, fresh) if injector else fresh[:2] if fresh else None
 
         # What is sent now is in force at the next reading, so it follows the next tick's plan.
         present, coming = self._timeline.at(tick), self._timeline.at(tick + 1)
-        if reading and fresh and not fault:
+        if seen and not fault:
             try:
-                self._asked_kvar = self._ask(
-                    Observation(t_s, reading.v_pu, reading.q_delivered_kvar, coming.q_min_kvar, coming.q_max_kvar)
-                )
+                self._asked_kvar = self._ask(Observation(t_s, *seen, coming.q_min_kvar, coming.q_max_kvar))
             except ControllerFaultError as error:
                 fault = error
         q_kvar = np.minimum(np.maximum(self._asked_kvar, coming.q_min_kvar), coming.q_max_kvar)
-        stepped_ns = now_ns()
+        sent_kvar = injector.sent(tick, q_kvar, coming) if injector else q_kvar
+        stepped = clock.usage()
 
         end_ns = due_ns + self._period_ns
-        acknowledged = bool(fault) or plant.write(
-            q_kvar, coming.inputs, self._clock.host_s(max(end_ns - stepped_ns, 0))
-        )
-        done_ns = now_ns()
+        left_s = clock.host_s(max(end_ns - stepped.now_ns, 0))
+        acknowledged = bool(fault) or plant.write(sent_kvar, coming.inputs, left_s)
+        done_ns = clock.now_ns()
 
-        late_us, compute_us = (woke_ns - due_ns) / 1e3, (stepped_ns - read_ns) / 1e3
-        link_us = (read_ns - woke_ns + done_ns - stepped_ns) / 1e3
+        late_us, compute_us = (woke_ns - due_ns) / 1e3, (stepped.now_ns - read.now_ns) / 1e3
+        link_us = (read.now_ns - woke_ns + done_ns - stepped.now_ns) / 1e3
+        self._best_link_us = min(self._best_link_us, link_us)
         cause = Cause.NONE
         if reading and not fresh:
             cause = Cause.PLANT
         elif done_ns > end_ns or not (fresh and acknowledged):
-            cause = _slowest(late_us, link_us, plant.busy_us - busy_before_us, compute_us)
-        kept = reading if reading and fresh else self._no_reading
+            held_off_us = stepped.held_off_us(read)
+            cause = culprit(
+                period_us=self._period_ns / 1e3,
+                host_us=late_us + held_off_us,
+                link_us=link_us,
+                plant_us=plant.busy_us - busy_before_us,
+                step_us=compute_us - held_off_us,
+                best_link_us=self._best_link_us,
+            )
+        kept = fresh or self._no_reading
+        v_seen_pu, q_seen_kvar = seen or self._no_reading[:2]
         yield Row(
             tick=tick,
             late_us=late_us,
@@ -95,6 +113,7 @@ class Loop:
             age_us=kept.age_us,
             plant_t_s=kept.plant_t_s,
             cause=cause,
+            stepped=bool(seen and not fault),
             v_pu=kept.v_pu,
             q_kvar=q_kvar,
             q_delivered_kvar=kept.q_delivered_kvar,
@@ -104,6 +123,9 @@ class Loop:
             inputs=present.inputs,
             positions=kept.positions,
             health=self._health.copy(),
+            v_seen_pu=v_seen_pu,
+            q_seen_kvar=q_seen_kvar,
+            q_sent_kvar=sent_kvar,
         )
         if fault:
             raise fault
@@ -124,14 +146,3 @@ class Loop:
             ders = (name for name, q in zip(self._scope.ders, q_kvar, strict=True) if not math.isfinite(q))
             raise ControllerFaultError(f"the controller returned NaN or infinity {when}, for DER {some(ders)}")
         return q_kvar
-
-
-def _slowest(late_us: float, link_us: float, plant_us: float, compute_us: float) -> Cause:
-    """Lay a miss to whoever took the largest part of the tick."""
-    parts = {
-        Cause.HOST: late_us,
-        Cause.LINK: link_us - plant_us,
-        Cause.PLANT: plant_us,
-        Cause.CONTROLLER: compute_us,
-    }
-    return max(parts, key=parts.__getitem__)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hil.checks import CHECKS, Check
-from hil.files.schema import Name, Names, NotNegative, Positive, Table, one_of
+from hil.files.schema import Name, Names, NotNegative, Positive, Share, Table, one_of
 from hil.plan.controllers import CONTROLLERS, ControllerTable, OwnController
-from hil.plan.events import EVENTS, Event
+from hil.plan.events import EVENTS, Event, Injected
 from hil.plan.profiles import Profile
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Feeder(Table):
     """A bundled feeder's name, or a .dss file."""
     controls: Literal["off", "frozen", "timed"] = "off"
     """Taps and capacitors: as the file leaves them, settled and then held, or moving with their delays."""
-    load_noise: Annotated[float, Field(ge=0, le=1)] = 0.0
+    load_noise: Share = 0.0
     """Standard deviation on each load's P and Q, as a fraction, drawn anew each tick."""
     meter_noise_pu: Annotated[float, Field(ge=0, le=1)] = 0.0
     """Standard deviation on each voltage reading."""
@@ -73,7 +73,7 @@ class Der(Table):
 
 
 class Timing(Table):
-    max_spoiled_share: Annotated[float, Field(ge=0, le=1)] = 0.01
+    max_spoiled_share: Share = 0.01
     """The share of ticks that host, link and plant may spoil before the run is INVALID."""
 
 
@@ -94,6 +94,10 @@ class Plan(Table):
     timing: Timing = Timing()
     event: list[AnyEvent] = []
     check: list[AnyCheck] = []
+
+    @property
+    def injects_faults(self) -> bool:
+        return any(isinstance(event, Injected) for event in self.event)
 
     def der_names(self) -> tuple[str, ...]:
         """A DER goes by its bus unless named; a second on the same bus is `49#2`."""

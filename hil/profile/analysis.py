@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.profile.result import Spread, Stage, WorstTick
-from hil.record import Cause
+from hil.record import Cause, count_by_cause, fill_skipped
 from hil.results.timing import percentiles
 from hil.signals import Floats
 
@@ -44,18 +44,15 @@ def analyse(name: str, method: str, samples: Samples, period_s: float, allowed_s
     largest = np.array([_CAUSES[part] for part in samples.parts_us])[parts_us.argmax(axis=0)]
     causes = np.where((samples.causes == Cause.NONE) & (total_us > period_us), largest, samples.causes)
 
-    # As in a run: ticks skipped after an overrun are its doing, and otherwise the host's.
-    gaps = np.diff(samples.tick, prepend=-1, append=samples.due) - 1
-    gap_causes = np.concatenate(([Cause.HOST], np.where(causes == Cause.NONE, Cause.HOST, causes)))
-    missed_by = {
-        cause.name.lower(): int((causes == cause).sum() + gaps[gap_causes == cause].sum()) for cause in _CAUSES.values()
-    }
+    filled = fill_skipped(samples.tick, causes, samples.due)
+    missed_by = count_by_cause(filled)
     missed_share = sum(missed_by.values()) / samples.due
 
     needs_us = np.maximum(total_us / _USABLE_SHARE, 2 * samples.parts_us.get("late", np.zeros(1)))
     needs_us = np.where(causes == Cause.NONE, needs_us, np.maximum(needs_us, period_us / _USABLE_SHARE))
     # A stall that skipped n ticks lasted up to n + 1/2 periods, and a period of twice that would ride it out.
-    stalls = gaps[gap_causes == Cause.HOST]
+    ends = np.append(samples.tick, samples.due)
+    stalls = (np.diff(ends, prepend=-1) - 1)[filled[ends - 1] == Cause.HOST]
     needs_us = np.concatenate((needs_us, np.repeat((2 * stalls + 1) * period_us, stalls)))
     step_us = samples.parts_us.get("compute", np.zeros(1)).max(initial=0) / _USABLE_SHARE
     need_us = float(np.quantile(needs_us, 1 - allowed_share, method="inverted_cdf"))

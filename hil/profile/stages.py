@@ -13,8 +13,7 @@ from hil.record import Cause, Record
 from hil.rigs.bench import open_real_time, open_rig
 from hil.rigs.fitting import Fit
 from hil.run import Job, scenario_of
-from hil.run.preflight import _write_time_s
-from hil.run.probing import look, started
+from hil.run.probing import look, started, write_time_s
 
 
 def measure_host(period_s: float, ticks: int, host: HostRequests) -> tuple[Samples, dict[str, str]]:
@@ -43,7 +42,7 @@ def measure_link(job: Job, host: HostRequests) -> tuple[Samples, tuple[str, ...]
             seen = look(bench, scope.ticks)
             # Only a Typhoon gateway makes a call for each setpoint.
             one_by_one = isinstance(job, Fit) and job.rig.file.link.kind == "typhoon"
-            write_us = _write_time_s(bench, len(scope.ders) if one_by_one else 1) * 1e6 if isinstance(job, Fit) else 0.0
+            write_us = write_time_s(bench, len(scope.ders) if one_by_one else 1) * 1e6 if isinstance(job, Fit) else 0.0
             # A simulation that runs slower than the wall leaves more time for a tick.
             pace = scope.period_s / bench.clock.host_s(scope.period_s * 1e9)
     if not len(seen.v_pu):

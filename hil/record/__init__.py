@@ -2,6 +2,7 @@
 
 from hil.record.arrays import LEARNT_FILE, Reference, load_learnt, save_learnt, save_reference
 from hil.record.format import RECORD_FILE, Cause, Ending, Header, Row
+from hil.record.misses import causes_by_tick, count_by_cause, fill_skipped
 from hil.record.reader import Chunk, Record, open_record
 from hil.record.writer import Recorder
 
@@ -16,6 +17,9 @@ __all__ = [
     "Recorder",
     "Reference",
     "Row",
+    "causes_by_tick",
+    "count_by_cause",
+    "fill_skipped",
     "load_learnt",
     "open_record",
     "save_learnt",

@@ -41,6 +41,7 @@ class Header(BaseModel):
     inputs: tuple[str, ...] = ()
     devices: tuple[str, ...] = ()
     health: tuple[str, ...] = ()
+    injects_faults: bool = False
     v_target_pu: tuple[float, ...]
     weights: tuple[float, ...]
     provenance: dict[str, Any] = {}
@@ -54,6 +55,8 @@ class Header(BaseModel):
             "inputs": self.inputs,
             "positions": self.devices,
             "health": self.health,
+            "v_seen_pu": self.nodes if self.injects_faults else (),
+            **dict.fromkeys(("q_seen_kvar", "q_sent_kvar"), self.ders if self.injects_faults else ()),
         }
 
 
@@ -81,6 +84,7 @@ class Row(NamedTuple):
     age_us: float
     plant_t_s: float
     cause: int
+    stepped: int  # Whether the controller gave new setpoints.
     v_pu: Floats
     q_kvar: Floats
     q_delivered_kvar: Floats
@@ -90,6 +94,10 @@ class Row(NamedTuple):
     inputs: Floats
     positions: Floats
     health: Floats
+    # Kept only where the plan injects faults: the reading as the controller got it, and the setpoints as the DERs did.
+    v_seen_pu: Floats
+    q_seen_kvar: Floats
+    q_sent_kvar: Floats
 
 
 def schema_for(header: Header) -> pa.Schema:

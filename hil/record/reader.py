@@ -57,7 +57,7 @@ class Record:
         labels = self.header.labels()
         return np.concatenate(parts) if parts else np.empty((0, len(labels[name])) if name in labels else 0)
 
-    def times_s(self, ticks: NDArray[Any]) -> NDArray[Any]:
+    def times_s(self, ticks: NDArray[Any] | int) -> NDArray[Any]:
         # Rounded, so that tick 3 is at 0.3 s and compares equal to a time typed in a plan.
         return np.asarray(np.round(ticks * self.header.period_s, 9))
 

@@ -18,6 +18,7 @@ _CHECK_ESTIMATES = 10
 class Snapshot:
     tick: int
     positions: Floats
+    q_sent_kvar: Floats  # In the tick before.
     q_delivered_kvar: Floats
     estimate: Floats | None
 
@@ -36,6 +37,7 @@ class Sampler:
             _spread(whole, min(_SURVEY_TICKS, most)), *(_spread(window, most) for window in windows)
         )
         self._controller = controller
+        self._sent_kvar: Floats = np.zeros(len(scope.ders))
         self.snapshots: list[Snapshot] = []
 
     def watch(self, row: Row) -> None:
@@ -43,7 +45,10 @@ class Sampler:
             wanted = row.tick in self._estimate_ticks
             estimate = getattr(self._controller, "sensitivities_pu_per_kvar", None) if wanted else None
             kept = None if estimate is None else np.array(estimate, dtype=np.float64)
-            self.snapshots.append(Snapshot(row.tick, row.positions.copy(), row.q_delivered_kvar.copy(), kept))
+            self.snapshots.append(
+                Snapshot(row.tick, row.positions.copy(), self._sent_kvar, row.q_delivered_kvar.copy(), kept)
+            )
+        self._sent_kvar = row.q_sent_kvar
 
 
 def _spread(window: range, count: int) -> set[int]:

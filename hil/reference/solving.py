@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from fallback_plant import SolveError
+from hil.loop import Injector
 from hil.plan import Scenario
 from hil.plan.feeders import InputWriter
 from hil.record import Reference
@@ -49,6 +50,7 @@ def _optimal(scenario: Scenario, snapshots: Sequence[Snapshot]) -> tuple[Floats,
     estimate_error = np.full(len(snapshots), math.nan)
     discrete = [at for at, name in enumerate(timeline.names) if name.partition(":")[0] in (CLOSED, ONLINE)]
     topology = conditions = None
+    injector = Injector(scenario)
     with scenario.plant.build() as plant:
         measured = select(plant.nodes, scope.nodes)
         inputs = InputWriter(plant, scope.ders, timeline.names)
@@ -56,18 +58,19 @@ def _optimal(scenario: Scenario, snapshots: Sequence[Snapshot]) -> tuple[Floats,
         optimiser = Optimiser(plant, measured, *scenario.plan.controller.aims(scope.nodes), len(scope.ders))
         for row, snapshot in enumerate(snapshots):
             moment = timeline.at(snapshot.tick)
+            reach = injector.reach(snapshot.tick, moment, snapshot.q_sent_kvar)
             if topology != (topology := moment.inputs[discrete].tobytes()):
                 optimiser.forget()
             with suppress(SolveError):
-                if conditions != (wanted := np.concatenate((*moment, snapshot.positions)).tobytes()):
+                if conditions != (wanted := np.concatenate((moment.inputs, *reach, snapshot.positions)).tobytes()):
                     conditions = None
                     inputs.write(moment.inputs)
                     plant.set_positions(snapshot.positions)
-                    best_kvar = optimiser.best(moment.q_min_kvar, moment.q_max_kvar)
+                    best_kvar = optimiser.best(*reach)
                     conditions = wanted
                 v_pu[row], q_kvar[row] = plant.solve(best_kvar, snapshot.tick)[measured], best_kvar
                 if snapshot.estimate is not None and np.isfinite(snapshot.q_delivered_kvar).all():
-                    usable = moment.q_min_kvar < moment.q_max_kvar
+                    usable = reach[0] < reach[1]
                     true = optimiser.sensitivities(snapshot.q_delivered_kvar)
                     estimate_error[row] = _relative_error(snapshot.estimate, true, usable)
     return v_pu, q_kvar, estimate_error

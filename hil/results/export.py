@@ -11,7 +11,7 @@ from hil.record import Record
 from hil.signals import Floats, signals
 
 _SCALARS = ("late_us", "link_us", "compute_us", "age_us", "plant_t_s")
-_BY_NAME = ("v_pu", "q_kvar", "q_delivered_kvar")
+_BY_NAME = ("v_pu", "q_kvar", "q_delivered_kvar", "v_seen_pu", "q_sent_kvar")
 
 
 def column_names(record: Record) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.record import Cause, Record
+from hil.record import Record, causes_by_tick, count_by_cause
 from hil.signals import Floats
 
 
@@ -37,23 +37,22 @@ def percentiles(values: Floats) -> dict[str, float]:
 
 
 def measure_timing(record: Record) -> Timing:
-    ticks, causes = record.column("tick").astype(int), record.column("cause").astype(int)
-    completed = record.ending.how == "completed"
-    due = record.header.ticks if completed else int(ticks[-1]) + 1 if len(ticks) else 0
-    # Ticks skipped after an overrun are that overrun's doing; after a sound tick, the host woke us too late.
-    gaps = np.diff(ticks, prepend=-1, append=due) - 1
-    gap_causes = np.concatenate(([Cause.HOST], np.where(causes == Cause.NONE, Cause.HOST, causes)))
-    missed_by = {
-        cause.name.lower(): int((causes == cause).sum() + gaps[gap_causes == cause].sum())
-        for cause in Cause
-        if cause is not Cause.NONE
-    }
-    timed = () if record.header.mode == "fast" else ("late_us", "link_us", "compute_us", "age_us")
+    causes = causes_by_tick(record)
+    times_us = {}
+    if record.header.mode != "fast":
+        times_us = {part: record.column(f"{part}_us") for part in ("late", "link", "compute", "age")}
+        times_us["clock_offset"] = np.abs(clock_offsets_us(record))
     return Timing(
         mode=record.header.mode,
-        ticks=due,
-        skipped=int(gaps.sum()),
-        missed=sum(missed_by.values()),
-        missed_by=missed_by,
-        percentiles_us={name.removesuffix("_us"): percentiles(record.column(name)) for name in timed},
+        ticks=len(causes),
+        skipped=len(causes) - record.rows,
+        missed=int(np.count_nonzero(causes)),
+        missed_by=count_by_cause(causes),
+        percentiles_us={part: percentiles(values) for part, values in times_us.items()},
     )
+
+
+def clock_offsets_us(record: Record) -> Floats:
+    """Return how far the plant's clock has gained on ours at each row, since the first reading."""
+    ahead_us: Floats = (record.column("plant_t_s") - record.column("t_s")) * 1e6
+    return ahead_us - next(iter(ahead_us[~np.isnan(ahead_us)]), 0.0)

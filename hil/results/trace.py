@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hil.errors import InputError
-from hil.record import Cause, Record
+from hil.record import Cause, Record, causes_by_tick
+from hil.results.timing import clock_offsets_us
 
 FORMAT = 1
 
@@ -15,7 +18,7 @@ Event = dict[str, Any]
 
 # A track for each part, so that a tick that overruns cannot overlap the next one's lateness.
 _TRACKS = {"late": 1, "link": 2, "compute": 3, "misses": 4, "plan": 5}
-_COLUMNS = ("tick", "cause", "late_us", "link_us", "compute_us", "age_us", "plant_t_s")
+_COLUMNS = ("tick", "late_us", "link_us", "compute_us", "age_us")
 
 
 def require_timing(record: Record) -> None:
@@ -38,35 +41,25 @@ def _events(record: Record) -> Iterator[Event]:
     for name, track in _TRACKS.items():
         yield {"ph": "M", "name": "thread_name", "tid": track, "args": {"name": name}}
     period_us = header.period_s * 1e6
-    expected, blamed, offset_us = 0, Cause.HOST, math.nan
+    causes, offsets_us = causes_by_tick(record), iter(clock_offsets_us(record))
     for chunk in record.chunks(*_COLUMNS):
-        rows = zip(*(chunk[name].tolist() for name in _COLUMNS), strict=True)
-        for tick, cause, late_us, link_us, compute_us, age_us, plant_t_s in rows:
-            yield from _skipped(range(expected, tick), blamed, period_us)
-            expected, blamed = tick + 1, Cause(cause or Cause.HOST)
+        for tick, late_us, link_us, compute_us, age_us in zip(*(chunk[c].tolist() for c in _COLUMNS), strict=True):
             at_us = due_us = tick * period_us
             for name, took_us in (("late", late_us), ("link", link_us), ("compute", compute_us)):
                 span = {"ts": round(at_us, 3), "dur": round(max(took_us, 0), 3)}
                 yield {"ph": "X", "name": name, "tid": _TRACKS[name], **span, "args": {"tick": tick}}
                 at_us += took_us
-            if cause:
-                yield _instant("misses", f"missed: {blamed.name.lower()}", due_us, {"tick": tick})
-            ahead_us = plant_t_s * 1e6 - due_us
-            offset_us = ahead_us if math.isnan(offset_us) else offset_us
-            for name, value in (("reading age", age_us), ("plant clock ahead", ahead_us - offset_us)):
+            for name, value in (("reading age", age_us), ("plant clock ahead", float(next(offsets_us)))):
                 if math.isfinite(value):
                     yield {"ph": "C", "name": name, "ts": round(due_us, 3), "args": {"us": round(value, 3)}}
-    if record.ending.how == "completed":
-        yield from _skipped(range(expected, header.ticks), blamed, period_us)
-        expected = header.ticks
+    missed = np.flatnonzero(causes)
+    for tick, ran in zip(map(int, missed), np.isin(missed, record.column("tick")), strict=True):
+        name = f"{'missed' if ran else 'skipped'}: {Cause(causes[tick]).name.lower()}"
+        yield _instant("misses", name, tick * period_us, {"tick": tick})
     for event in header.plan.get("event", ()):
         for key, name in (("at_s", event["kind"]), ("until_s", f"{event['kind']} ends")):
-            if event.get(key, math.inf) * 1e6 <= expected * period_us:
+            if event.get(key, math.inf) * 1e6 <= len(causes) * period_us:
                 yield _instant("plan", name, event[key] * 1e6, event)
-
-
-def _skipped(ticks: range, cause: Cause, period_us: float) -> Iterator[Event]:
-    return (_instant("misses", f"skipped: {cause.name.lower()}", tick * period_us, {"tick": tick}) for tick in ticks)
 
 
 def _instant(track: str, name: str, at_us: float, args: Event) -> Event:

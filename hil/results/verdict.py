@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from hil.checks import Finding
 from hil.checks.voltages import mean_square, voltages
+from hil.errors import some
 from hil.plan import Plan
 from hil.record import Record
 from hil.results.standing import Standing, measure_standing
@@ -32,7 +33,7 @@ class CheckResult:
             return f"{self.name}: {found.note}"
         place = f" at {found.where}" if found.where else ""
         time = f", {found.when_s:g} s" if found.when_s is not None else ""
-        return f"{self.name}: {found.value:.5g} {found.unit}{place}{time}, against a limit of {found.limit:g}"
+        return f"{self.name}: {found.measured}{place}{time}, against a limit of {found.limit:g}"
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def _decide(record: Record, plan: Plan, checks: tuple[CheckResult, ...], timing:
     overruns = timing.missed_by["controller"]
     if (spoiled := timing.missed - overruns) > plan.timing.max_spoiled_share * timing.ticks:
         causes = ", ".join(f"{n} by the {who}" for who, n in timing.missed_by.items() if n and who != "controller")
-        return Verdict.INVALID, f"{spoiled} of {timing.ticks} ticks were spoiled ({causes})"
+        allowed = f"the plan allows {100 * plan.timing.max_spoiled_share:g} %"
+        return Verdict.INVALID, f"{spoiled} of {timing.ticks} ticks were spoiled ({causes}); {allowed}"
     if overruns:
         return (
             Verdict.FAIL,
@@ -105,7 +107,6 @@ def _decide(record: Record, plan: Plan, checks: tuple[CheckResult, ...], timing:
         if found := [str(check) for check in checks if check.finding.status == status]:
             return verdict, "; ".join(found)
     held = sum(check.finding.status == "pass" for check in checks)
-    return (
-        Verdict.PASS,
-        f"every check held ({held})" if held else "the run completed, but nothing was checked",
-    )
+    reason = f"every check held ({held})" if held else "the run completed, but nothing was checked"
+    skipped = [check.name for check in checks if check.finding.status == "skipped"]
+    return Verdict.PASS, reason + (f"; skipped on simulated time: {some(skipped)}" if skipped else "")

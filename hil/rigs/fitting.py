@@ -158,6 +158,9 @@ def _unwired_faults(scenario: Scenario, wiring: Wiring) -> Iterator[Fault]:
     wired = {name for name, _ in wiring.writes}
     if ders := [der for der in scenario.scope.ders if signal(SETPOINT, der) not in wired]:
         yield Fault(("setpoint",), f"none serves the plan's DER {some(ders)}")
+    # A DER with no active power can be tripped by its setpoint alone.
+    powerless = (name for name, der in zip(scenario.scope.ders, scenario.plan.der, strict=True) if not der.p_kw)
+    wired.update(signals(ONLINE, powerless))
     for name in scenario.timeline.names:
         if name not in wired:
             yield Fault(("input",), f'the plan changes {name}; add an [[input]] with serves = "{name}"')
@@ -174,8 +177,10 @@ def _plan_faults(scenario: Scenario, measured: Collection[str], wiring: Wiring, 
             yield Fault(("nodes",), f"{rig.path} does not measure {some(lacking)}")
 
     yield from (fault.under("feeder") for fault in unmeasured(plan.feeder.nodes or []))
+    for key, tables in (("event", plan.event), ("check", plan.check)):
+        for at, table in enumerate(tables):
+            yield from (fault.under(key, at) for fault in unmeasured(getattr(table, "nodes", [])))
     for at, check in enumerate(plan.check):
-        yield from (fault.under("check", at) for fault in unmeasured(getattr(check, "nodes", [])))
         if check.needs_model:
             remedy = '; write against = "start"' if check.kind == "gain" else ""
             yield Fault(("check", at), f"{check.kind} needs the software plant's yardstick, which no rig has{remedy}")

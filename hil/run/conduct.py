@@ -57,7 +57,7 @@ def run_scenario(
         else:
             assert controller is not None
             loop = Loop(scenario, controller, bench.plant, bench.clock, bench.limits)
-            with nullcontext({}) if fast else steady_host(host or HostRequests()) as granted:
+            with nullcontext(dict[str, str]()) if fast else steady_host(host or HostRequests()) as granted:
                 ending = _conduct(loop, bench, watchers, stop).model_copy(update={"granted": granted})
         try:
             stack.close()
@@ -103,7 +103,8 @@ def _conduct(loop: Loop, bench: Bench, watchers: list[Watcher], stop: StopReques
     finally:
         safe, debrief = bench.finish()
     state = "confirmed" if safe else "unconfirmed"
-    return ending.model_copy(update={"safe_state": state, "flags": debrief.flags, "counters": debrief.counters})
+    counters = debrief.counters | loop.counters
+    return ending.model_copy(update={"safe_state": state, "flags": debrief.flags, "counters": counters})
 
 
 def _ending_for(error: BaseException, stop: StopRequests) -> Ending:

@@ -1,6 +1,5 @@
 """Find out, before a run, whether a rig is as its file says. No setpoint moves unless a nudge is asked for."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from hil.loop import StopRequests
 from hil.rigs.bench import Bench, connect_rig
 from hil.rigs.fitting import Fit, catalog_faults
 from hil.run.nudging import nudge
-from hil.run.probing import Look, look, started
+from hil.run.probing import Look, look, started, write_time_s
 from hil.signals import DEAD_BELOW_PU, VOLTAGE, signal
 
 _LOOK_TICKS = 15
@@ -45,7 +44,7 @@ def preflight(fit: Fit, nudge_kvar: float = 0.0) -> Iterator[Item]:
 
         with started(bench, stop, touching=False) as flags:
             seen = look(bench, _LOOK_TICKS)
-            write_s = _write_time_s(bench, len(fit.scenario.scope.ders))
+            write_s = write_time_s(bench, len(fit.scenario.scope.ders))
         items = [*_voltage_items(fit, seen), _round_trip(fit, bench, seen, write_s)]
         yield from items
         yield Item("simulator", "no flag raised", tuple(flags))
@@ -94,17 +93,6 @@ def _hint(raw: float, v_pu: float, base_v: float) -> str:
         if v_pu >= DEAD_BELOW_PU
         else "no voltage; is the probe wired?"
     )
-
-
-def _write_time_s(bench: Bench, ders: int) -> float:
-    """Reckon a write from the plant's smallest request, since a gateway makes one such call for each setpoint."""
-    times_s = []
-    for _ in range(5):
-        began_s, busy_us = time.perf_counter(), bench.link.plant_busy_us
-        if bench.link.plant_time_s(bench.limits.stale_s / 2) is None:
-            return 0.0
-        times_s.append(time.perf_counter() - began_s + (bench.link.plant_busy_us - busy_us) / 1e6 * max(ders - 1, 0))
-    return float(np.median(times_s))
 
 
 def _round_trip(fit: Fit, bench: Bench, seen: Look, write_s: float) -> Item:

@@ -56,3 +56,14 @@ def look(bench: Bench, ticks: int) -> Look:
         if reading and plant_t_s != (plant_t_s := reading.plant_t_s):
             fresh.append(reading.v_pu)
     return Look(np.array(fresh), np.array(read_us), np.array(plant_us), ticks - len(fresh))
+
+
+def write_time_s(bench: Bench, ders: int) -> float:
+    """Reckon a write from the plant's smallest request, since a gateway makes one such call for each setpoint."""
+    times_s = []
+    for _ in range(5):
+        began_s, busy_us = time.perf_counter(), bench.link.plant_busy_us
+        if bench.link.plant_time_s(bench.limits.stale_s / 2) is None:
+            return 0.0
+        times_s.append(time.perf_counter() - began_s + (bench.link.plant_busy_us - busy_us) / 1e6 * max(ders - 1, 0))
+    return float(np.median(times_s))

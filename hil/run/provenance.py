@@ -35,6 +35,7 @@ def header_for(
         inputs=scenario.timeline.names,
         devices=scope.devices,
         health=tuple(getattr(controller, "health_names", ())),
+        injects_faults=scenario.plan.injects_faults,
         v_target_pu=tuple(v_target_pu),
         weights=tuple(weights),
         provenance=provenance([*scenario.files(), *([fit.rig.path.resolve()] if fit else [])]),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hil.clock import SimulatedClock
+from hil.clock import SimulatedClock, Usage
 from hil.errors import PlantError
 from hil.loop import Limits, Loop, Reading
 from hil.plan import load_scenario
@@ -84,4 +84,16 @@ def test_a_plant_whose_clock_stands_still_ends_the_run(play):
     stage = Stage(frozen_from_ms=600)
     with pytest.raises(PlantError, match=r"no fresh reading from the plant for 0\.5 s: its clock stands still"):
         play(stage)
-    assert [sent[1] for sent in stage.sent[6:]] == [600] * 6
+    assert [sent[1] for sent in stage.sent[6:]] == [600] * 5  # At 0.6 to 1.0 s; at 1.1 s the run ends.
+
+
+def test_a_slow_but_sufficient_controller_is_not_blamed_for_a_late_host(play):
+    rows = play(Stage(host={400: 45}, controller=dict.fromkeys(range(0, 2000, 100), 70)))
+    assert {row.tick: row.cause for row in rows if row.cause} == {4: Cause.HOST}
+
+
+@pytest.mark.parametrize(("waited", "cause"), [(False, Cause.HOST), (True, Cause.CONTROLLER)])
+def test_a_step_during_which_the_host_took_the_processor_away_is_the_hosts_fault(play, waited, cause):
+    stage = Stage(controller={400: 120})
+    stage.usage = lambda: Usage(stage.now_ns(), cpu_ns=0, waits=stage.now_ns() if waited else 0)
+    assert play(stage)[4].cause == cause

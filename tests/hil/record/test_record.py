@@ -1,8 +1,10 @@
+import threading
+
 import pyarrow as pa
 import pytest
 
 from hil.errors import InputError
-from hil.record import open_record, writer
+from hil.record import Ending, Recorder, Row, open_record, writer
 
 
 def test_any_arrow_reader_sees_the_same_numbers(write_plan, run_fast):
@@ -41,3 +43,17 @@ def test_a_later_format_is_refused_rather_than_misread(write_plan, run_fast):
     path.write_bytes(path.read_bytes().replace(b'{"format":1,"plan"', b'{"format":2,"plan"'))
     with pytest.raises(InputError, match="has format 2; upgrade"):
         open_record(path)
+
+
+def test_a_disk_that_hangs_holds_up_no_row_and_loses_none(tmp_path, write_plan, run_fast, monkeypatch):
+    header = run_fast(write_plan()).record.header.model_copy(update={"mode": "real-time"})
+    monkeypatch.setattr(writer, "_BATCH_BYTES", 1000)
+    recorder, disk_is_back = Recorder(tmp_path / "slow.arrow", header), threading.Event()
+    write = recorder._write
+    recorder._write = lambda *batch: disk_is_back.wait() and write(*batch)
+    row = Row(**dict.fromkeys(Row._fields, 0) | {name: [0] * len(names) for name, names in header.labels().items()})
+    for tick in range(500):
+        recorder.append(row._replace(tick=tick))
+    disk_is_back.set()
+    recorder.close(Ending(how="completed"))
+    assert open_record(tmp_path / "slow.arrow").column("tick").tolist() == list(range(500))

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -96,3 +97,16 @@ def test_a_rig_that_falls_silent_ends_the_run_unconfirmed(serve, run_on, write_p
     assert result.record.rows < 30
     # With nothing to change, a gateway has nothing to confirm.
     assert result.record.ending.safe_state == "unconfirmed" or kind == "typhoon"
+
+
+@pytest.mark.parametrize("kind", ["typhoon", "udp"])
+def test_injected_faults_need_nothing_of_a_rig_and_do_not_spoil_the_run(
+    serve, run_on, write_plan, own_controller, kind
+):
+    plan = write_plan(controller=own_controller("return [300]"), duration_s=4)
+    blackout = {"kind": "link", "at_s": 0, "until_s": 2.5, "blackout": True}  # Longer than the rig's watchdog.
+    trip = {"kind": "der", "at_s": 3.3, "fault": "trip", "ders": "end"}
+    result = run_on(plan, serve(plan, kind), event=[blackout, trip])
+    assert (result.verdict, result.record.ending.safe_state) == ("PASS", "confirmed"), result.reason
+    delivered_kvar = result.record.column("q_delivered_kvar")[:, 0]
+    assert [q for q, _ in groupby(delivered_kvar[~np.isnan(delivered_kvar)])] == [0, 300, 0]

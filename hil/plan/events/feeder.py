@@ -1,4 +1,4 @@
-"""The `[[event]]` tables. To add a kind, give it a class here and list it in `EVENTS`."""
+"""Events that happen to the feeder."""
 
 import math
 from collections.abc import Iterator
@@ -9,25 +9,10 @@ import numpy as np
 from pydantic import Field
 
 from hil.errors import suggest
-from hil.files.schema import Fault, Names, NotNegative, Positive, Table
+from hil.files.schema import Fault, Names, Positive
+from hil.plan.events.base import Event
 from hil.scope import Scope
 from hil.signals import CLOSED, LOAD_SCALE, SOURCE, Floats, signal
-
-
-class Event(Table):
-    kind: str
-    at_s: NotNegative
-    """The first reading that shows the event is the one at this time."""
-    until_s: Positive | None = None
-    """When the event is undone; by default never."""
-
-    def faults(self, scope: Scope) -> Iterator[Fault]:
-        """Yield what keeps this event from happening in that run."""
-        yield from scope.window_faults("at_s", self.at_s, self.until_s)
-
-    def drives(self, scope: Scope, rng: np.random.Generator) -> dict[str, float | Floats]:
-        """Return the plant inputs that the event sets: one value each, or one for each tick of its window."""
-        return {}
 
 
 class LoadEvent(Event):
@@ -89,6 +74,3 @@ class SwitchEvent(Event):
 
 def _line(name: str) -> str:
     return name.lower().removeprefix("line.")
-
-
-EVENTS: tuple[type[Event], ...] = (LoadEvent, SourceEvent, SwitchEvent)

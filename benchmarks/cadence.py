@@ -1,0 +1,248 @@
+"""Wake-up lateness beside `cyclictest`, a ZeroMQ exchange beside bare pyzmq, and the deadlines that real runs miss.
+
+Rivals take turns. Linux only. Exits with 1 if a target is missed; a part that cannot be measured says so.
+"""
+
+import argparse
+import multiprocessing
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+from benchmarks.any_feeder import Case, place
+from benchmarks.timing import side_by_side
+from fallback_plant import read_model
+from hil.clock import WallClock
+from hil.host import HostRequests, steady_host
+from hil.links import frames
+from hil.links.client import FrameLink
+from hil.links.interface import Catalog, Contract, Sample
+from hil.links.server import FrameServer
+from hil.links.zeromq import ANY_LOOPBACK_PORT, ZmqChannel
+from hil.plan import Scenario, bundled_plans, load_scenario
+from hil.run import run_scenario
+from hil.signals import Floats
+
+ROUNDS = 3
+PRIORITY = 80
+WAKE_PERIOD_S, EXCHANGE_PERIOD_S = 0.1, 0.01
+READS = tuple(f"v{at}" for at in range(300))  # About the size of IEEE 123.
+SAMPLE = Sample(np.ones(len(READS)), 0.0, 0.0)
+CONTRACT = Contract(reads=READS, writes=(), initial=(), safe=(), period_s=EXCHANGE_PERIOD_S, watchdog_s=3600)
+
+
+def judge(what: str, value: float, limit: float) -> bool:
+    print(f"  {what}: {value:.3g}; the limit is {limit:g}{'' if value <= limit else '  MISSED'}", flush=True)
+    return value <= limit
+
+
+def show(name: str, times_us: list[float]) -> Floats:
+    found: Floats = np.percentile(times_us, [50, 99, 100])
+    print(f"  {name}: median {found[0]:.1f}, p99 {found[1]:.1f}, max {found[2]:.0f} us, of {len(times_us)}")
+    return found
+
+
+def paced(clock: WallClock, period_s: float, seconds: float) -> Iterator[float]:
+    """Yield each tick's lateness in microseconds."""
+    start_ns = clock.now_ns()
+    for tick in range(1, round(seconds / period_s) + 1):
+        due_ns = start_ns + round(tick * period_s * 1e9)
+        clock.wait_until(due_ns)
+        yield (clock.now_ns() - due_ns) / 1e3
+
+
+def cyclictest_us(seconds: float, priority: int | None) -> list[float]:
+    policy = f"--priority={priority}" if priority else "--policy=other"
+    pace = [f"--interval={round(WAKE_PERIOD_S * 1e6)}", f"--loops={round(seconds / WAKE_PERIOD_S)}"]
+    # Like ours, it is to leave the host's power management as it is.
+    command = ["cyclictest", "--verbose", "--nsecs", "--default-system", policy, *pace]
+    said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return [int(ns) / 1e3 for ns in re.findall(r"^ *0: *\d+: *(\d+)$", said, re.MULTILINE)]
+
+
+def wake_up(seconds: float) -> list[bool]:
+    if not shutil.which("cyclictest"):
+        print("Wake-up: not measured, as it needs cyclictest (rt-tests)")
+        return []
+    return [met for priority in (None, PRIORITY) for met in wake_up_at(priority, seconds / ROUNDS)]
+
+
+def wake_up_at(priority: int | None, round_s: float) -> list[bool]:
+    print(f"Wake-up lateness at {WAKE_PERIOD_S * 1e3:g} ms, priority {priority or 'normal'}")
+    clock, cpu_s = WallClock(), 0.0
+    ours: list[float] = []
+    theirs: list[float] = []
+    for _ in range(ROUNDS):
+        with steady_host(HostRequests(priority)) as granted:
+            if granted.get("priority", "granted") != "granted":
+                print(f"  not measured: {granted['priority']}")
+                return []
+            cpu_s -= time.thread_time()
+            ours += paced(clock, WAKE_PERIOD_S, round_s)
+            cpu_s += time.thread_time()
+        try:
+            theirs += cyclictest_us(round_s, priority)
+        except subprocess.CalledProcessError as error:
+            print(f"  not measured: cyclictest says {error.stderr.strip()}")
+            return []
+    ratios = show("ours", ours) / show("cyclictest", theirs)
+    return [
+        judge("ratio of medians", ratios[0], 0.1),
+        judge("ratio of p99", ratios[1], 0.5),
+        judge("% of a core", 100 * cpu_s / (ROUNDS * round_s), 5),
+    ]
+
+
+class StillDevice:
+    """A plant that takes no time, so that only the link is timed."""
+
+    def catalog(self) -> Catalog:
+        return Catalog(description="still", reads=READS, writes=())
+
+    def read(self) -> Sample:
+        return SAMPLE
+
+    def time_s(self) -> float:
+        return 0.0
+
+    def stop(self) -> tuple[str, ...]:
+        return ()
+
+    def start(self, contract: Contract) -> None: ...
+    def advance(self, elapsed_ns: int) -> None: ...
+    def write(self, values: Floats) -> None: ...
+    def close(self) -> None: ...
+
+
+def serve_frames(parent: Connection) -> None:
+    channel = ZmqChannel(ANY_LOOPBACK_PORT, listen=True)
+    parent.send(channel.address)
+    FrameServer(channel, StillDevice()).serve(lambda: False)
+
+
+def serve_echo(parent: Connection) -> None:
+    socket = zmq.Context().socket(zmq.REP)
+    socket.bind(ANY_LOOPBACK_PORT)
+    parent.send(socket.getsockopt_string(zmq.LAST_ENDPOINT))
+    while True:
+        socket.send(socket.recv())
+
+
+@contextmanager
+def served(serve: Callable[[Connection], None]) -> Iterator[str]:
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=serve, args=(theirs,))
+    process.start()
+    theirs.close()
+    try:
+        yield ours.recv()
+    finally:
+        process.kill()
+        process.join()
+
+
+def exchange(seconds: float) -> list[bool]:
+    packet = bytes(frames.OVERHEAD_BYTES + len(frames.pack_sample(CONTRACT, SAMPLE)))
+    print(f"A ZeroMQ exchange of {len(packet)} bytes every {EXCHANGE_PERIOD_S * 1e3:g} ms")
+    clock, rounds = WallClock(), 20
+    ours: list[float] = []
+    theirs: list[float] = []
+
+    def time_each(call: Callable[[], object], times_us: list[float]) -> None:
+        for _ in paced(clock, EXCHANGE_PERIOD_S, seconds / rounds):
+            began_ns = clock.now_ns()
+            if call() is None:
+                raise RuntimeError("no reply came")
+            times_us.append((clock.now_ns() - began_ns) / 1e3)
+
+    with (
+        served(serve_frames) as our_address,
+        served(serve_echo) as their_address,
+        closing(ZmqChannel(our_address)) as channel,
+        zmq.Context() as context,
+        context.socket(zmq.REQ) as socket,
+        steady_host(HostRequests()),
+    ):
+        link = FrameLink(channel, "the still plant")
+        link.start(CONTRACT)
+        socket.connect(their_address)
+
+        def echo() -> bytes:
+            socket.send(packet)
+            return socket.recv()
+
+        rivals = {"ours": lambda: time_each(lambda: link.read(5), ours), "bare": lambda: time_each(echo, theirs)}
+        side_by_side(rivals, rounds - 1)
+    return [judge("ratio of medians", (show("ours", ours) / show("bare pyzmq", theirs))[0], 2)]
+
+
+def missed(name: str, scenario: Scenario, priority: int | None) -> list[bool]:
+    """Run a plan between two halves of an empty loop, whose ticks are missed if half a period late, as ours are."""
+    period_s, half_s = scenario.scope.period_s, scenario.scope.duration_s / 2
+    print(f"{name}, {len(scenario.scope.ders)} DERs, at {period_s * 1e3:g} ms, priority {priority or 'normal'}")
+
+    def bare_us() -> list[float]:
+        with steady_host(HostRequests(priority)):
+            return list(paced(WallClock(), period_s, half_s))
+
+    with tempfile.TemporaryDirectory() as scratch:
+        bare = bare_us()
+        result = run_scenario(scenario, out=Path(scratch), host=HostRequests(priority))
+        bare += bare_us()
+    timing, ending = result.timing, result.record.ending
+    if ending.how != "completed":
+        print(f"  the run broke off: {ending.reason}  MISSED")
+        return [False]
+    for part, found in timing.percentiles_us.items():
+        print(f"  {part}: median {found['p50']:.0f}, p99 {found['p99']:.0f}, max {found['max']:.0f} us")
+    print(f"  the bare host missed {sum(us > period_s / 2 * 1e6 for us in bare)} of {len(bare)}")
+    print(f"  the run missed {timing.missed} of {timing.ticks}: {timing.missed_by} {ending.granted or ''}")
+    return [judge("% missed", 100 * timing.missed / timing.ticks, 0.1)]
+
+
+def ieee123(seconds: float, priority: int | None) -> list[bool]:
+    changes = {"period_s": 0.01, "duration_s": seconds, "check": []}
+    return missed("IEEE 123", load_scenario(bundled_plans()["ieee123"], changes), priority)
+
+
+def ieee8500(seconds: float, priority: int | None) -> list[bool]:
+    if not (data := os.environ.get("HIL_REFERENCE_DATA")):
+        print("IEEE 8500: not measured, as it needs HIL_REFERENCE_DATA")
+        return []
+    path = Path(data, "feeders", "ieee8500", "Master.dss").resolve()
+    placed = place(read_model(path), Case("ieee8500", 100, (50, 50)), np.random.default_rng(0))
+    ders = [{"name": der.name, "bus": der.bus, "q_max_kvar": float(der.q_max_kvar)} for der in placed]
+    changes = {"feeder.model": str(path), "der": ders, "duration_s": seconds, "check": []}
+    return missed("IEEE 8500", load_scenario(bundled_plans()["ieee123"], changes), priority)
+
+
+def main() -> int:
+    parts: dict[str, Callable[[float], list[bool]]] = {
+        "wake-up": wake_up,
+        "exchange": lambda seconds: exchange(seconds / 3),
+        "ieee123": lambda seconds: ieee123(seconds, options.priority),
+        "ieee8500": lambda seconds: ieee8500(seconds, options.priority),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", action="append", choices=parts, help="measure this part only")
+    parser.add_argument("--seconds", type=int, default=120, help="how long each rival runs")
+    parser.add_argument("--quick", action="store_const", dest="seconds", const=6, help="too short to trust a tail")
+    parser.add_argument("--priority", type=int, help="run the feeders at this real-time priority")
+    options = parser.parse_args()
+    met = [each for part in options.part or parts for each in parts[part](options.seconds)]
+    return 0 if met and all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
