@@ -13,9 +13,12 @@ if sys.platform == "linux":
 # Long sleeps are cut into slices, so that a request to stop is seen soon.
 _SLICE_NS = 100_000_000
 
-# The spin is twice the worst recent oversleep, within these bounds. The longest is 3 % of a core at 100 ms.
-_LEAST_SPIN_NS, _MOST_SPIN_NS = 200_000, 3_000_000
-_MOST_SPIN_SHARE = 0.25
+# A core that has idled for long is slow to come back, by milliseconds on a virtual machine. So the last part of a wait
+# is spent in naps too short for that, which cost about a sixth of what spinning does.
+_NAP_NS, _MOST_NAPPING_NS = 100_000, 15_000_000
+
+# Naps and spin both grow with the worst recent oversleep. At their longest they take under 5 % of a core at 100 ms.
+_LEAST_SPIN_NS, _MOST_SPIN_NS, _MOST_SPIN_SHARE = 200_000, 2_000_000, 0.015
 _REMEMBERED_SLEEPS = 256
 
 # By generation, as in `gc.set_threshold`. The first is above Python's own, which therefore normally comes first.
@@ -51,7 +54,7 @@ class Clock(Protocol):
 
 
 class WallClock(Clock):
-    """The host's monotonic clock. It sleeps until shortly before a deadline, and spins for the rest.
+    """The host's monotonic clock. It sleeps until shortly before a deadline, then naps, and spins for the rest.
 
     Args:
         check: Called now and then during a wait; may raise to end it.
@@ -66,7 +69,7 @@ class WallClock(Clock):
     ) -> None:
         self._check, self._now_ns, self._sleep = check, now_ns, sleep
         # Until the host has shown better, expect the worst.
-        self._oversleeps_ns = deque([_MOST_SPIN_NS], maxlen=_REMEMBERED_SLEEPS)
+        self._oversleeps_ns = deque([float(_MOST_SPIN_NS)], maxlen=_REMEMBERED_SLEEPS)
         self._collector = _Collector(now_ns)
 
     def now_ns(self) -> int:
@@ -79,19 +82,20 @@ class WallClock(Clock):
 
     def wait_until(self, due_ns: int) -> None:
         now_ns = self._now_ns
-        wake_ns = due_ns - self._margin_ns(due_ns - now_ns())
+        worst_ns = max(self._oversleeps_ns)
+        wake_ns = due_ns - max(min(2 * worst_ns, _MOST_SPIN_NS, _MOST_SPIN_SHARE * (due_ns - now_ns())), _LEAST_SPIN_NS)
+        nap_from_ns = wake_ns - min(8 * worst_ns, _MOST_NAPPING_NS)
         self._collector.collect_before(wake_ns)
-        while (left_ns := wake_ns - now_ns()) > 0:
-            self._sleep(min(left_ns, _SLICE_NS) / 1e9)
-            if (over_ns := now_ns() - wake_ns) >= 0:
-                self._oversleeps_ns.append(over_ns)
+        over_ns = -1.0
+        while (at_ns := now_ns()) < wake_ns:
+            span_ns = min(max(nap_from_ns - at_ns, _NAP_NS), wake_ns - at_ns, _SLICE_NS)
+            self._sleep(span_ns / 1e9)
+            over_ns = max(over_ns, now_ns() - at_ns - span_ns)
             self._check()
+        if over_ns >= 0:
+            self._oversleeps_ns.append(over_ns)
         while now_ns() < due_ns:
             pass
-
-    def _margin_ns(self, wait_ns: int) -> int:
-        wanted_ns = max(2 * max(self._oversleeps_ns), _LEAST_SPIN_NS)
-        return max(min(wanted_ns, _MOST_SPIN_NS, int(_MOST_SPIN_SHARE * wait_ns)), 0)
 
 
 class _Collector:
@@ -101,7 +105,7 @@ class _Collector:
         self._now_ns = now_ns
         self._took_ns = [0.0, 0.0, 0.0]
 
-    def collect_before(self, end_ns: int) -> None:
+    def collect_before(self, end_ns: float) -> None:
         counts = gc.get_count()
         if counts[0] < _COLLECT_AT[0] or not gc.isenabled():
             return

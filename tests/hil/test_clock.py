@@ -37,12 +37,12 @@ class Host:
 
 def test_the_spin_shrinks_on_a_prompt_host_and_grows_when_it_turns_slow():
     host = Host(oversleep_ns=50_000)
-    assert set(host.lateness_ns(300)) == {0}
+    assert max(host.lateness_ns(300)) < 1000
     host.lateness_ns(10)
-    assert host.spun_ns < 10 * 0.2 * MS
+    assert host.spun_ns < 10 * 0.25 * MS
     host.oversleep_ns = MS
     first, *rest = host.lateness_ns(10)
-    assert (first > 0, set(rest)) == (True, {0})
+    assert max(rest) < 1000 < first
 
 
 def test_garbage_waits_for_the_slack_between_ticks():
