@@ -42,6 +42,9 @@ class Kind(IntEnum):
     SAFE = 0x05
     STOP = 0x06
     TIME = 0x07
+    SETUP = 0x10
+    STEP = 0x11
+    ESTIMATE = 0x12
     OK = 0x80
     ERROR = 0x81
     BUSY = 0x82

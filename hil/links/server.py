@@ -166,6 +166,8 @@ class FrameServer:
                 return b""
             case Kind.STOP:
                 return frames.pack_message(self._release())
+            case Kind.SETUP | Kind.STEP | Kind.ESTIMATE:
+                raise PlantError("this is a plant, not a controller")
             case _ if run.failure:
                 raise PlantError(run.failure)
             case Kind.WRITE if run.tripped:

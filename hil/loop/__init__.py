@@ -2,8 +2,8 @@
 
 from hil.loop.guard import Guard, Limits
 from hil.loop.injection import Injector
-from hil.loop.interface import ControllerFaultError, Plant, Reading
+from hil.loop.interface import Plant, Reading
 from hil.loop.stopping import StopRequests
 from hil.loop.ticking import Loop
 
-__all__ = ["ControllerFaultError", "Guard", "Injector", "Limits", "Loop", "Plant", "Reading", "StopRequests"]
+__all__ = ["Guard", "Injector", "Limits", "Loop", "Plant", "Reading", "StopRequests"]

@@ -5,10 +5,6 @@ from typing import NamedTuple, Protocol
 from hil.signals import Floats
 
 
-class ControllerFaultError(Exception):
-    """The controller under test raised, or returned something that is no setpoint."""
-
-
 class Reading(NamedTuple):
     """One reading, in the plan's units. What the plant does not report is NaN."""
 

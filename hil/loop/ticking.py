@@ -7,11 +7,11 @@ import numpy as np
 
 from control_core import Controller, ControllerError, Observation
 from hil.clock import Clock
-from hil.errors import some
+from hil.controllers.asking import ask
 from hil.loop.blame import culprit
 from hil.loop.guard import Guard, Limits
 from hil.loop.injection import Injector
-from hil.loop.interface import ControllerFaultError, Plant, Reading
+from hil.loop.interface import Plant, Reading
 from hil.plan import Scenario
 from hil.record import Cause, Row
 from hil.signals import Floats
@@ -46,7 +46,7 @@ class Loop:
         """Run the plan, and yield each tick's row once its setpoints are sent.
 
         Raises:
-            ControllerFaultError, PlantError: The run cannot go on. The caller must make the plant safe.
+            ControllerError, PlantError: The run cannot go on. The caller must make the plant safe.
         """
         start_ns = self._clock.now_ns()
         tick = 0
@@ -74,10 +74,11 @@ class Loop:
         # What is sent now is in force at the next reading, so it follows the next tick's plan.
         present, coming = self._timeline.at(tick), self._timeline.at(tick + 1)
         if seen and not fault:
+            observation = Observation(t_s, *seen, coming.q_min_kvar, coming.q_max_kvar)
             try:
-                self._asked_kvar = self._ask(Observation(t_s, *seen, coming.q_min_kvar, coming.q_max_kvar))
-            except ControllerFaultError as error:
-                fault = error
+                self._asked_kvar = ask(self._controller, observation, self._scope.ders)
+            except ControllerError as error:
+                fault = ControllerError(f"the controller failed at {t_s:g} s: {error}")
         q_kvar = np.minimum(np.maximum(self._asked_kvar, coming.q_min_kvar), coming.q_max_kvar)
         sent_kvar = injector.sent(tick, q_kvar, coming) if injector else q_kvar
         stepped = clock.usage()
@@ -94,7 +95,7 @@ class Loop:
         if reading and not fresh:
             cause = Cause.PLANT
         elif done_ns > end_ns or not (fresh and acknowledged):
-            held_off_us = stepped.held_off_us(read)
+            held_off_us = max(stepped.held_off_us(read), getattr(self._controller, "excused_us", 0.0) if seen else 0.0)
             cause = culprit(
                 period_us=self._period_ns / 1e3,
                 host_us=late_us + held_off_us,
@@ -129,20 +130,3 @@ class Loop:
         )
         if fault:
             raise fault
-
-    def _ask(self, seen: Observation) -> Floats:
-        when = f"at {seen.t_s:g} s"
-        try:
-            q_kvar = np.array(self._controller.step(seen), dtype=np.float64)
-        except ControllerError as error:
-            raise ControllerFaultError(f"the controller gave up {when}: {error}") from error
-        except (Exception, SystemExit) as error:
-            raise ControllerFaultError(f"the controller raised {type(error).__name__} {when}: {error}") from error
-        if q_kvar.shape != self._asked_kvar.shape:
-            raise ControllerFaultError(
-                f"the controller returned shape {q_kvar.shape} {when}, where {self._asked_kvar.shape} is needed"
-            )
-        if not np.isfinite(q_kvar).all():
-            ders = (name for name, q in zip(self._scope.ders, q_kvar, strict=True) if not math.isfinite(q))
-            raise ControllerFaultError(f"the controller returned NaN or infinity {when}, for DER {some(ders)}")
-        return q_kvar

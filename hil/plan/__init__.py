@@ -1,7 +1,8 @@
 """Plans: reading one, checking it whole, and working out the run that it describes."""
 
-from hil.plan.loading import bundled_plans, find_plans, load_scenario, narrowed
+from hil.plan.loading import load_scenario, narrowed
 from hil.plan.scenario import Scenario
 from hil.plan.schema import Plan
+from hil.plan.sources import bundled_plans, find_plans
 
 __all__ = ["Plan", "Scenario", "bundled_plans", "find_plans", "load_scenario", "narrowed"]

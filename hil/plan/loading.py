@@ -2,38 +2,20 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from hil.errors import InputError, suggest
-from hil.files.reading import read_toml, resolve_path
+from hil.errors import InputError
 from hil.files.schema import Fault, Key, faults_in
-from hil.plan.feeders import BUNDLED, bundled_feeders
 from hil.plan.overrides import override
 from hil.plan.scenario import PlanFaultsError, Scenario, build_scenario
 from hil.plan.schema import MAX_TICKS, Plan
+from hil.plan.sources import anchor_paths, read_plan
 
 _LISTS = ("der", "event", "check")
-
-
-def bundled_plans() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
-
-
-def find_plans(name: str) -> list[Path]:
-    """Return the plan files that a path, a folder or a bundled name stands for."""
-    path, bundled = Path(name), bundled_plans()
-    if path.is_file():
-        return [path]
-    if name in bundled:
-        return [bundled[name]]
-    if not path.is_dir():
-        raise InputError(f"{name}: is no file, folder or bundled plan{suggest(name, bundled)}")
-    if not (plans := sorted(path.glob("*.toml"))):
-        raise InputError(f"{name}: holds no plan (*.toml)")
-    return plans
 
 
 def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -42,12 +24,12 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     Raises:
         InputError: With a line for each fault, naming file, key and cause.
     """
-    data = read_toml(path)
+    data, bases = read_plan(path)
     override(data, changes or {})
     data.setdefault("name", path.stem)
-    _anchor_paths(data, path.parent)
+    anchor_paths(data, path.parent)
     try:
-        return build_scenario(Plan.model_validate(data), path)
+        return replace(build_scenario(Plan.model_validate(data), path), bases=tuple(bases))
     except ValidationError as error:
         faults = list(faults_in(error))
         faults += _faults_in_the_rest(data, faults, path)
@@ -62,22 +44,10 @@ def narrowed(scenario: Scenario, nodes: Sequence[str]) -> Scenario:
         return scenario
     feeder = scenario.plan.feeder.model_copy(update={"nodes": list(nodes)})
     try:
-        return build_scenario(scenario.plan.model_copy(update={"feeder": feeder}), scenario.path)
+        narrow = build_scenario(scenario.plan.model_copy(update={"feeder": feeder}), scenario.path)
+        return replace(narrow, bases=scenario.bases)
     except PlanFaultsError as error:
         raise InputError(*(f"{scenario.path}: {fault}" for fault in error.faults)) from None
-
-
-def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
-    """Make the plan's paths absolute, so that the plan as resolved works from anywhere."""
-    tables = [data.get("feeder"), data.get("controller"), *(data["der"] if isinstance(data.get("der"), list) else [])]
-    for table in (table for table in tables if isinstance(table, dict)):
-        if isinstance(model := table.get("model"), str) and model not in bundled_feeders():
-            table["model"] = str(resolve_path(model, folder))
-        if isinstance(table.get("warm_start"), str):
-            table["warm_start"] = str(resolve_path(table["warm_start"], folder))
-        for profile in (table.get("profile"), table.get("load_profile")):
-            if isinstance(profile, dict) and isinstance(profile.get("file"), str):
-                profile["file"] = str(resolve_path(profile["file"], folder))
 
 
 def _faults_in_the_rest(data: dict[str, Any], faults: list[Fault], path: Path) -> list[Fault]:

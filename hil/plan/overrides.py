@@ -34,16 +34,17 @@ def override(data: dict[str, Any], changes: Mapping[str, Any]) -> None:
     # A new kind comes first, since it clears the old kind's own keys.
     for key, value in sorted(changes.items(), key=lambda change: change[0] != "controller.kind"):
         if key == "controller.kind":
-            _forget_other_kind(data, value)
+            forget_other_kind(data, value)
         try:
             _assign(data, re.sub(r"\[(\d+|\*)\]", r".\1", key).split("."), value)
         except LookupError as error:
             raise InputError(f"--set {key}: {error.args[0]}") from None
 
 
-def _forget_other_kind(data: dict[str, Any], kind: Any) -> None:
+def forget_other_kind(data: dict[str, Any], kind: Any) -> None:
+    """Drop the controller's own settings if it is not of this kind."""
     table = data.get("controller")
-    if isinstance(table, dict) and "kind" in table and fold(str(table["kind"])) != fold(str(kind)):
+    if isinstance(table, dict) and fold(str(table.get("kind", "adaptive"))) != fold(str(kind)):
         data["controller"] = {key: value for key, value in table.items() if key in ControllerTable.model_fields}
 
 

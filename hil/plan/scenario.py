@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 import fallback_plant
-from control_core import Controller, Setup
+from control_core import Setup
 from hil.errors import InputError, suggest
 from hil.files.schema import Fault, Key
 from hil.plan.controllers import Aids
@@ -51,12 +51,10 @@ class Scenario:
     scope: Scope
     setup: Setup
     timeline: Timeline
+    bases: tuple[Path, ...] = ()  # The plans that it extends.
 
-    def build_controller(self) -> Controller:
-        return self.plan.controller.build(self.setup, self.aids())
-
-    def aids(self) -> Aids:
-        return Aids(self.path.parent.resolve(), self._true_sensitivities)
+    def aids(self, *, real_time: bool = False) -> Aids:
+        return Aids(self._true_sensitivities, real_time)
 
     def rest_inputs(self) -> dict[str, float]:
         """Return every input of the plant, as it is when no event or profile changes it."""
@@ -64,8 +62,9 @@ class Scenario:
 
     def files(self) -> list[Path]:
         """Return every file that the run depends on."""
+        plans = [self.path.resolve(), *self.bases]
         profiles = [Path(profile.file) for profile in _profiles(self.plan).values()]
-        return list(dict.fromkeys([self.path.resolve(), *self.feeder.files, *profiles, *self.plan.controller.files()]))
+        return list(dict.fromkeys([*plans, *self.feeder.files, *profiles, *self.plan.controller.files()]))
 
     def _true_sensitivities(self) -> list[tuple[float, Floats]]:
         """Linearise the feeder with all setpoints at zero: at the start, and after each change of topology."""
@@ -113,7 +112,7 @@ def build_scenario(plan: Plan, path: Path) -> Scenario:
         raise PlanFaultsError(faults)
 
     timeline = _timeline(plan, scope, feeder, series)
-    scenario = Scenario(plan, path, spec, feeder, scope, _setup(plan, scope, feeder), timeline)
+    scenario = Scenario(plan, path, spec, feeder, scope, setup_for(plan, scope.nodes, feeder.der_nodes), timeline)
     if faults := [f.under("controller") for f in plan.controller.faults(scenario.setup, scenario.aids())]:
         raise PlanFaultsError(faults)
     return scenario
@@ -242,9 +241,10 @@ def _timeline(plan: Plan, scope: Scope, feeder: FeederFacts, series: dict[Profil
     return Timeline(inputs, ratings, scope.period_s, scope.ticks)
 
 
-def _setup(plan: Plan, scope: Scope, feeder: FeederFacts) -> Setup:
-    position = {node: at for at, node in enumerate(scope.nodes)}
-    v_target_pu, weights = plan.controller.aims(scope.nodes)
+def setup_for(plan: Plan, nodes: tuple[str, ...], der_nodes: Sequence[Sequence[str]]) -> Setup:
+    """Return what the plan's controller is told. `der_nodes` names the nodes at each DER's terminals."""
+    position = {node: at for at, node in enumerate(nodes)}
+    v_target_pu, weights = plan.controller.aims(nodes)
     return Setup(
         v_target_pu=v_target_pu,
         weights=weights,
@@ -254,7 +254,7 @@ def _setup(plan: Plan, scope: Scope, feeder: FeederFacts) -> Setup:
         period_s=plan.period_s,
         seed=seed_for(plan.seed, Stream.CONTROLLER),
         kva=np.array([der.kva or math.nan for der in plan.der]),
-        der_nodes=tuple(tuple(position[n] for n in nodes if n in position) for nodes in feeder.der_nodes),
-        nodes=scope.nodes,
-        ders=scope.ders,
+        der_nodes=tuple(tuple(position[node] for node in own if node in position) for own in der_nodes),
+        nodes=nodes,
+        ders=plan.der_names(),
     )

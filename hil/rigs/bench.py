@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from hil.clock import Clock, SimulatedClock, WallClock
 from hil.errors import InputError
+from hil.links.child import Child
 from hil.links.client import FrameLink
 from hil.links.interface import Catalog, Contract, Debrief, Link
 from hil.links.lockstep import LockstepLink
 from hil.links.zeromq import ZmqChannel
 from hil.loop import Limits
 from hil.plan import Scenario
-from hil.rigs.child import Child
 from hil.rigs.fitting import Fit, catalog_faults
 from hil.rigs.lock import rig_lock
 from hil.rigs.pacing import PlantClock

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from hil.errors import InputError
 from hil.files.schema import Fault, Name, Positive, Table, one_of
 from hil.links import direct
+from hil.links.child import Child
 from hil.links.client import FrameLink
-from hil.links.cobs_channel import CobsChannel, tick_bytes
+from hil.links.cobs_channel import tick_bytes
+from hil.links.ends import Baud, SerialEnd, ZmqEnd, plain_host, real_port
 from hil.links.interface import Channel, Contract, Link
-from hil.links.keys import read_keys
 from hil.links.serial_port import SerialPort, seconds_on_wire
-from hil.links.zeromq import ZmqChannel, is_loopback
-from hil.rigs.child import Child
+from hil.links.zeromq import ZmqChannel
 from hil.typhoon.device import require_client
 from hil.typhoon.settings import TyphoonSettings
 
@@ -24,7 +23,6 @@ from hil.typhoon.settings import TyphoonSettings
 Groups = Mapping[str, Sequence[str]]
 
 Endpoint = Annotated[str, Field(pattern=r"^.+:\d{1,5}$")]
-Baud = Annotated[int, Field(ge=300, le=100_000_000)]
 
 # The rest of a tick is for the controller, and for the delays of both ends.
 _MAX_WIRE_SHARE = 0.9
@@ -66,38 +64,12 @@ class FramesTable(LinkTable):
             yield FrameLink(channel, self.identity(), timeout_s=self.timeout_s)
 
 
-class ZmqTable(FramesTable):
-    kind: Literal["zmq"]
-    address: Annotated[str, Field(pattern=r"^tcp://.+:\d{1,5}$")]
-    """Where the far end listens, as tcp://HOST:PORT."""
-    keys: Name | None = None
-    """A file made by `hil keys`, of which both ends have a copy."""
-    allow_unencrypted: bool = False
-
-    @model_validator(mode="after")
-    def _is_protected(self) -> Self:
-        if not (self.keys or self.allow_unencrypted or is_loopback(self.address)):
-            raise ValueError(
-                f"{self.address} is beyond this PC, where anyone could send setpoints: run `hil keys rig.keys` and "
-                'write keys = "rig.keys", or write allow_unencrypted = true'
-            )
-        return self
-
-    def identity(self) -> str:
-        return _plain_host(self.address)
-
-    def channel(self, *, listen: bool = False) -> Channel:
-        return ZmqChannel(self.identity(), listen=listen, keys=read_keys(Path(self.keys)) if self.keys else None)
+class ZmqTable(ZmqEnd, FramesTable):
+    pass
 
 
-class SerialTable(FramesTable):
-    kind: Literal["serial"]
-    port: Name
-    baud: Baud = 115200
+class SerialTable(SerialEnd, FramesTable):
     voltage_bits: Literal[16, 32] = 32
-
-    def identity(self) -> str:
-        return _real_port(self.port)
 
     def terms(self, contract: Contract, voltage_bases: tuple[float, ...]) -> Contract:
         bases = voltage_bases if self.voltage_bits == 16 else ()
@@ -106,9 +78,6 @@ class SerialTable(FramesTable):
     def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
         remedy = "write voltage_bits = 16, " if self.voltage_bits > 16 else ""
         yield from _wire_time_faults(tick_bytes(contract), self.baud, contract.period_s, remedy)
-
-    def channel(self, *, listen: bool = False) -> Channel:
-        return CobsChannel(SerialPort(self.port, self.baud))
 
 
 class _DirectTable(LinkTable, direct.LayoutKeys):
@@ -138,7 +107,7 @@ class UdpTable(_DirectTable, direct.UdpKeys):
     """Where the rig sends to, which is an address of this PC."""
 
     def identity(self) -> str:
-        return f"udp://{_plain_host(self.address)}"
+        return f"udp://{plain_host(self.address)}"
 
     def channel(self, layout: direct.Layout) -> direct.Stream:
         return direct.UdpChannel(self.listen, self.address)
@@ -150,7 +119,7 @@ class PlainSerialTable(_DirectTable, direct.PlainKeys):
     baud: Baud = 115200
 
     def identity(self) -> str:
-        return _real_port(self.port)
+        return real_port(self.port)
 
     def faults(self, contract: Contract, groups: Groups) -> Iterator[Fault]:
         if not (faults := list(super().faults(contract, groups))):
@@ -179,7 +148,7 @@ class TyphoonTable(LinkTable, TyphoonSettings):
         return self.gateway.identity() if self.gateway else self.control_center()
 
     def control_center(self) -> str:
-        return f"typhoon://{_plain_host(self.host)}:{self.announcement_ports}"
+        return f"typhoon://{plain_host(self.host)}:{self.announcement_ports}"
 
     def terms(self, contract: Contract, voltage_bases: tuple[float, ...]) -> Contract:
         return self.gateway.terms(contract, voltage_bases) if self.gateway else contract
@@ -227,11 +196,3 @@ def _wire_time_faults(sizes: Mapping[str, int], baud: int, period_s: float, reme
             f"and {_MAX_WIRE_SHARE:.0%} of the {period_s * 1e3:g} ms period is on hand; {remedy}measure fewer nodes, "
             f"or use at least {total * 10 / (_MAX_WIRE_SHARE * period_s):.0f} baud",
         )
-
-
-def _plain_host(address: str) -> str:
-    return address.lower().replace("localhost", "127.0.0.1")
-
-
-def _real_port(port: str) -> str:
-    return str(Path(port).resolve()) if port.startswith("/") else port.upper()

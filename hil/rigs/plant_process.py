@@ -1,7 +1,7 @@
 """The software plant's own process, for runs in real time."""
 
+from hil.links.child import serve_parent
 from hil.plan.feeders import PlantSpec
-from hil.rigs.child import serve_parent
 from hil.rigs.software import SoftwareDevice
 
 if __name__ == "__main__":

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 
-from control_core import Adaptive, Controller
+from control_core import Adaptive, Controller, ControllerError
 from hil.errors import AbortedError, InputError, PlantError
 from hil.host import HostRequests, steady_host
-from hil.loop import ControllerFaultError, Loop, StopRequests
+from hil.loop import Loop, StopRequests
 from hil.plan import Scenario
 from hil.record import RECORD_FILE, Ending, Recorder, Row, open_record, save_learnt, save_reference
 from hil.reference import Sampler, work_out
@@ -44,8 +44,8 @@ def run_scenario(
         try:
             # The plant comes first, so that a rig that is absent or taken is reported without waiting for a compile.
             bench = _prepare(stack, _opening(scenario, fit, fast, stop), stop)
-            controller = None if isinstance(bench, Ending) else _build_controller(scenario)
-        except InputError:
+            controller = None if isinstance(bench, Ending) else _open_controller(stack, scenario, fast, stop)
+        except (InputError, AbortedError):
             give_back(folder)
             raise
         description = "" if isinstance(bench, Ending) else bench.catalog.description
@@ -112,7 +112,7 @@ def _ending_for(error: BaseException, stop: StopRequests) -> Ending:
         # The signal may have reached the plant too, whose silence is then no fault of its own.
         return Ending(how="aborted", reason=f"stopped by {stop.name}", signal=stop.number)
     match error:
-        case ControllerFaultError():
+        case ControllerError():
             return Ending(how="controller", reason=str(error))
         case PlantError():
             return Ending(how="error", reason=str(error))
@@ -120,9 +120,11 @@ def _ending_for(error: BaseException, stop: StopRequests) -> Ending:
             return Ending(how="error", reason=f"{type(error).__name__}: {error}")
 
 
-def _build_controller(scenario: Scenario) -> Controller:
+def _open_controller(stack: ExitStack, scenario: Scenario, fast: bool, stop: StopRequests) -> Controller:
     try:
-        return scenario.build_controller()
+        with stop.interruptible():
+            return stack.enter_context(scenario.plan.controller.open(scenario.setup, scenario.aids(real_time=not fast)))
     except Exception as error:
-        cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"{scenario.path}: controller: cannot be built: {cause}") from error
+        told = isinstance(error, ValueError | ControllerError | PlantError | InputError)
+        cause = str(error) if told else f"{type(error).__name__}: {error}"
+        raise InputError(f"{scenario.path}: controller: cannot be started: {cause}") from error

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -87,16 +88,21 @@ def test_a_solve_that_fails_is_an_error_and_never_data(write_plan, run_fast):
 @pytest.mark.parametrize(
     ("misdeed", "expected"),
     [
-        ("1 / 0", "raised ZeroDivisionError at 0.5 s"),
-        ("[np.nan]", "returned NaN or infinity at 0.5 s, for DER end"),
-        ("[1, 2]", "returned shape (2,) at 0.5 s"),
-        ("None", "returned shape () at 0.5 s"),
+        ("1 / 0", r"raised ZeroDivisionError: division by zero \(own_\d+.py, line 9\)"),
+        ("[np.nan]", "returned NaN or infinity for DER end"),
+        ("[1, 2]", r"returned shape \(2,\), where shape \(1,\) is needed"),
+        ("None", "returned None"),
+        ("{}", "returned a dict that is no array of numbers"),
+        ("os._exit(7)", "process of the controller exited with code 7"),
+        ("sum(range(10**15))", "no answer within 2 s, so it hangs"),  # This never lets another thread run.
     ],
 )
 def test_a_controller_that_misbehaves_fails_and_the_plant_goes_safe(
     write_plan, run_fast, own_controller, misdeed, expected
 ):
-    result = run_fast(write_plan(controller=own_controller(f"return [100] if seen.t_s < 0.5 else {misdeed}")))
+    result = run_fast(
+        write_plan(controller=own_controller(f"return [100] if seen.t_s < 0.5 else {misdeed}")), controller__timeout_s=2
+    )
     assert (result.verdict, result.record.ending.safe_state) == ("FAIL", "confirmed")
-    assert expected in result.reason
+    assert re.search(f"the controller failed at 0.5 s: .*{expected}", result.reason)
     assert result.record.column("q_kvar").tolist() == [[100]] * 6

@@ -81,7 +81,7 @@ def test_a_plant_that_dies_is_an_error(hil, under_way):
 
 
 def test_the_plant_does_not_wait_for_a_controller_that_overruns(hil, write_plan, own_controller):
-    controller = own_controller("time.sleep(1.4 if seen.t_s == 0.5 else 0)\nreturn [1]")
+    controller = own_controller("time.sleep(1.4 if seen.t_s == 0.5 else 0)\nreturn [1]") + "\ntimeout_s = 9"
     done = hil("run", write_plan(controller=controller, top="period_s = 0.5", duration_s=3), "--out", "out")
     assert done.returncode == 1
     assert "the controller overran" in done.stdout

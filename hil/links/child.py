@@ -13,8 +13,8 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import hil
@@ -28,9 +28,12 @@ _GRACE_S, _SAFETY_GRACE_S = 3.0, 60.0
 
 
 class Child:
-    """Runs `python -m module`, which calls `serve_parent`, and hands it `config` as one line."""
+    """Runs `python -m module`, which makes a `Parent`, and hands it `config` as one line.
 
-    def __init__(self, module: str, config: str, what: str) -> None:
+    With `echo`, what the child prints goes to our standard error.
+    """
+
+    def __init__(self, module: str, config: str, what: str, *, echo: bool = False) -> None:
         self._what = what
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 - closed in `close`.
         search_path = [str(Path(hil.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
@@ -38,7 +41,7 @@ class Child:
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=self._errors,
+            stderr=None if echo else self._errors,
             env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, search_path))},
             # Ctrl-C must reach the parent alone, which still needs the child in order to go safe.
             start_new_session=True,
@@ -73,11 +76,11 @@ class Child:
             how = f"was ended by signal {-code}" if code < 0 else f"exited with code {code}"
             raise PlantError(": ".join([f"the process of {self._what} {how}", *last_words]))
 
-    def close(self) -> None:
+    def close(self, grace_s: float = _GRACE_S + _SAFETY_GRACE_S + 1) -> None:
         with suppress(OSError):
             self._stdin.close()
         try:
-            self._process.wait(_GRACE_S + _SAFETY_GRACE_S + 1)
+            self._process.wait(grace_s)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
@@ -85,25 +88,39 @@ class Child:
         self._errors.close()
 
 
+class Parent:
+    """The child's side. `config` is the parent's line, and `gone` is set when the parent ends or asks us to."""
+
+    def __init__(self) -> None:
+        # Libraries print; only our one line may reach the parent.
+        self._pipe = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)
+        self.config = sys.stdin.buffer.readline().decode()
+        self.gone, self._serving = threading.Event(), threading.Event()
+        signal.signal(signal.SIGTERM, lambda *_: self.gone.set())
+        threading.Thread(target=_stop_with_parent, args=(self.gone, self._serving), daemon=True).start()
+
+    def refuse(self, why: str) -> None:
+        print(json.dumps({"error": why}), file=self._pipe, flush=True)
+
+    @contextmanager
+    def listening(self) -> Iterator[ZmqChannel]:
+        with closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as channel:
+            print(json.dumps({"address": channel.address}), file=self._pipe, flush=True)
+            self._serving.set()
+            yield channel
+
+
 def serve_parent(open_device: Callable[[str], Device]) -> None:
-    """The child's side: build the device from the parent's line, and serve it on loopback until the parent ends."""
-    # Libraries print; only our one line may reach the parent.
-    to_parent = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)
-    config = sys.stdin.buffer.readline().decode()
-    stop = threading.Event()
-    signal.signal(signal.SIGTERM, lambda *_: stop.set())
-    serving = threading.Event()
-    threading.Thread(target=_stop_with_parent, args=(stop, serving), daemon=True).start()
+    """Build a device from the parent's line, and serve it on loopback until the parent ends."""
+    parent = Parent()
     try:
-        device = open_device(config)
+        device = open_device(parent.config)
     except (PlantError, InputError) as error:
-        print(json.dumps({"error": str(error)}), file=to_parent, flush=True)
+        parent.refuse(str(error))
         return
-    with closing(device), closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as channel:
-        print(json.dumps({"address": channel.address}), file=to_parent, flush=True)
-        serving.set()
-        FrameServer(channel, device).serve(stop.is_set)
+    with closing(device), parent.listening() as channel:
+        FrameServer(channel, device).serve(parent.gone.is_set)
 
 
 def _stop_with_parent(stop: threading.Event, serving: threading.Event) -> None:

@@ -1,0 +1,82 @@
+"""The process of a user's class, which may thus hang or crash without taking the way to the safe setpoints along."""
+
+import ctypes
+import gc
+import json
+import signal
+import sys
+import tomllib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from control_core import Controller, ControllerError, Setup
+from hil.clock import WallClock
+from hil.controllers.asking import ask, described
+from hil.controllers.finding import imported
+from hil.controllers.messages import Greeting, SetupMessage
+from hil.links import frames
+from hil.links.child import Parent
+from hil.links.frames import Frame, Kind
+from hil.links.interface import Channel
+
+_PR_SET_PDEATHSIG = 1
+
+
+class _Served:
+    def __init__(self, build: Callable[[Setup], Controller]) -> None:
+        self._build = build
+
+    def answer(self, request: Frame) -> bytes:
+        if request.kind is Kind.SETUP:
+            self._terms = frames.unpack_message(SetupMessage, request.payload)
+            self._controller = self._build(self._terms.setup())
+            self._health_names = tuple(getattr(self._controller, "health_names", ()))
+            return frames.pack_message(Greeting(health=self._health_names, estimates=True))
+        if request.kind is Kind.STEP:
+            q_kvar = ask(self._controller, self._terms.unpack_step(request.payload), self._terms.ders)
+            health = np.ravel(getattr(self._controller, "health", ()) if self._health_names else ())
+            if len(health) != len(self._health_names):
+                raise ControllerError(f"its health has {len(health)} entries for {len(self._health_names)} names")
+            return self._terms.pack(q_kvar, health)
+        estimate = getattr(self._controller, "sensitivities_pu_per_kvar", None)
+        payload = b"" if estimate is None else self._terms.pack(np.ravel(estimate))
+        return payload if len(payload) + frames.OVERHEAD_BYTES <= frames.MAX_FRAME_BYTES else b""
+
+
+def _serve(channel: Channel, served: _Served, stopping: Callable[[], bool]) -> None:
+    clock, answered = WallClock(), 0
+    while not stopping():
+        if (received := channel.receive(0.02)) is None:
+            continue
+        # Nothing is lost on loopback, so a repeat only means that we were slow.
+        if (request := frames.decode(received[0])).sequence <= answered:
+            continue
+        before, answered = clock.usage(), request.sequence
+        try:
+            kind, payload = Kind.OK, served.answer(request)
+        except (Exception, SystemExit) as error:  # noqa: BLE001 - the harness is told.
+            said = str(error) if isinstance(error, ControllerError) else f"it raised {described(error)}"
+            kind, payload = Kind.ERROR, said.encode(errors="replace")
+        after = clock.usage()
+        own_us = (after.now_ns - before.now_ns) / 1e3 - after.held_off_us(before)
+        channel.send(frames.encode(Frame(kind, request.run_id, request.sequence, payload, own_us)), received[1])
+
+
+def main() -> None:
+    if sys.platform == "linux":
+        # Native code that hangs keeps our watch on the parent from running, so the kernel must end us.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    parent = Parent()
+    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    config = json.loads(parent.config)
+    sys.path += config["search_path"]
+    with imported(config["kind"], Path(config["folder"])) as build, parent.listening() as channel:
+        gc.freeze()  # A collection then visits only what the controller itself has made.
+        _serve(channel, _Served(partial(build, **tomllib.loads(config["settings"]))), parent.gone.is_set)
+
+
+if __name__ == "__main__":
+    main()
