@@ -1,0 +1,1 @@
+"""Pages: each is one HTML file that works offline."""

@@ -1,0 +1,40 @@
+"use strict";
+const page = (() => {
+  function unpack(_, value) {
+    if (typeof value?.bdata !== "string") return value;
+    const bytes = Uint8Array.from(atob(value.bdata), (letter) => letter.charCodeAt(0));
+    return new (value.dtype === "f4" ? Float32Array : Float64Array)(bytes.buffer);
+  }
+  const read = (id) => JSON.parse(document.getElementById(id).textContent, unpack);
+
+  const axis = {
+    gridcolor: "#e9edf1", linecolor: "#aab3be", showline: true, zeroline: false, automargin: true, exponentformat: "power",
+  };
+  const template = {
+    layout: {
+      height: 320,
+      margin: { l: 70, r: 16, t: 32, b: 44 },
+      font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#1b2430" },
+      colorway: ["#1a5fa8", "#d9730d", "#17875a", "#8a4fb0", "#1b9db5", "#8c6239", "#c94f93", "#5b6675"],
+      hoverlabel: { namelength: -1 },
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+      xaxis: axis,
+      yaxis: axis,
+    },
+  };
+  const config = {
+    responsive: true,
+    displaylogo: false,
+    showSendToCloud: false,
+    modeBarButtonsToRemove: ["select2d", "lasso2d"],
+  };
+
+  const figures = read("figures");
+  const drawn = Promise.all([...document.querySelectorAll(".plot")].map((element) => {
+    const { data, layout = {} } = figures[element.dataset.figure];
+    const height = layout.height ?? template.layout.height;
+    element.style.height = `${height}px`;
+    return Plotly.newPlot(element, data, { template, ...layout, height }, config);
+  }));
+  return { read, drawn };
+})();
