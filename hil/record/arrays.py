@@ -66,7 +66,7 @@ def load_learnt(path: Path, nodes: Sequence[str], ders: Sequence[str]) -> dict[s
 def _save(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     # Under another name first, so that a kill or a full disk leaves no half file.
     partial = path.with_suffix(".partial")
-    named: dict[str, Any] = {**arrays, "format": FORMAT}
+    named: dict[str, Any] = {"format": FORMAT, **arrays}
     with partial.open("wb") as file:
         np.savez(file, **named)
     partial.replace(path)
@@ -76,7 +76,7 @@ def _load(path: Path, needed: Sequence[str]) -> dict[str, NDArray[Any]]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in (*stored, *needed)}
-        if (found := int(arrays.pop("format"))) > FORMAT:
+        if (found := int(arrays["format"])) > FORMAT:
             raise InputError(f"{path}: has format {found}; upgrade feeder-hil to read it")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
