@@ -3,11 +3,15 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
+import numpy as np
+
+from hil.errors import some
 from hil.files.schema import Fault, Names, NotNegative, Positive, Table
 from hil.record import Chunk, Record
 from hil.scope import Scope, name_faults, window_of
+from hil.signals import select
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,11 @@ def _judged(found: Extreme, limit: float, margin: float, unit: str) -> Finding:
 
 
 class Check(Table):
+    """A check gives `find`, which judges the data that there is. `measure` sees to it that this was enough to pass."""
+
+    least_ticks: ClassVar[int] = 1
+    without_model: ClassVar[str] = ""  # What to write instead, where `needs_model` has the check refused.
+
     kind: str
     name: str | None = None
     """What to call the check in results."""
@@ -72,13 +81,30 @@ class Check(Table):
     def faults(self, scope: Scope) -> Iterator[Fault]:
         """Yield what keeps this check from being served in that run."""
         yield from scope.window_faults("after_s", self.after_s, self.until_s)
+        if 0 < (ticks := len(scope.window(self.after_s, self.until_s))) < self.least_ticks:
+            yield Fault(("after_s",), f"leaves a window of {ticks} ticks, and {self.kind} needs {self.least_ticks}")
 
     def readings(self, scope: Scope) -> Iterable[str]:
         """Name the signals, other than voltages, that a rig must report for this check."""
         return ()
 
     def measure(self, record: Record) -> Finding:
+        found = self.find(record)
+        if found.status == "pass" and (why := self.unseen(record)):
+            return no_data(why)
+        return found
+
+    def find(self, record: Record) -> Finding:
         raise NotImplementedError
+
+    def unseen(self, record: Record) -> str:
+        """Say what the check should have seen and did not, if anything."""
+        if record.ending.how == "completed":
+            return ""
+        last = self.ticks(record).stop - 1
+        return (
+            "" if any(chunk["tick"][-1] >= last for chunk in record.chunks()) else "the run ended before its window did"
+        )
 
     def ticks(self, record: Record) -> range:
         """Return the window's ticks, whether or not they ran."""
@@ -102,3 +128,17 @@ class NodeCheck(Check):
     def faults(self, scope: Scope) -> Iterator[Fault]:
         yield from super().faults(scope)
         yield from name_faults("nodes", self.nodes, scope.nodes, "measured node")
+
+    def unseen(self, record: Record) -> str:
+        return super().unseen(record) or silence(record, "v_pu", self.nodes, self.ticks(record))
+
+
+def silence(record: Record, column: str, patterns: Iterable[str], ticks: range) -> str:
+    """Name the chosen signals that the plant never reported in those ticks, not even as dead."""
+    names = record.header.labels()[column]
+    silent = np.array(select(names, patterns), dtype=np.intp)
+    for chunk in record.chunks(column):
+        inside = (chunk["tick"] >= ticks.start) & (chunk["tick"] < ticks.stop)
+        if not len(silent := silent[np.isnan(chunk[column][inside][:, silent]).all(axis=0)]):
+            return ""
+    return f"no reading from {some([names[at] for at in silent])} after {record.times_s(ticks.start):g} s"

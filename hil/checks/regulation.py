@@ -7,12 +7,10 @@ from typing import Literal
 import numpy as np
 
 from hil.checks.base import Extreme, Finding, NodeCheck, at_least, at_most, no_data
-from hil.checks.voltages import highest, node_names, voltages
-from hil.errors import some
+from hil.checks.voltages import highest, mean_square, node_names, voltages, worst_error
 from hil.files.schema import Fault, NotNegative, Positive
 from hil.record import Record
 from hil.scope import Scope
-from hil.signals import Mask
 
 
 class VoltageBand(NodeCheck):
@@ -21,39 +19,57 @@ class VoltageBand(NodeCheck):
     kind: Literal["voltage_band"]
     min_pu: NotNegative = 0.95
     max_pu: Positive = 1.05
+    allowed_outside_s: NotNegative = 0.0
+    """The total time for which one or more of the nodes may be outside."""
 
     def faults(self, scope: Scope) -> Iterator[Fault]:
         yield from super().faults(scope)
         if self.min_pu >= self.max_pu:
             yield Fault(("min_pu",), f"{self.min_pu:g} should be below max_pu, which is {self.max_pu:g}")
+        window_s = round(len(scope.window(self.after_s, self.until_s)) * scope.period_s, 9)
+        if 0 < window_s <= self.allowed_outside_s:
+            yield Fault(("allowed_outside_s",), f"covers the whole window of {window_s:g} s, so nothing could fail")
 
-    def measure(self, record: Record) -> Finding:
+    def find(self, record: Record) -> Finding:
         names = node_names(record, self.nodes)
         top = negated_bottom = Extreme()
-        seen = np.zeros(len(names), dtype=bool)
         left_out = 0
         for chunk in self.within(voltages(record, self.nodes)):
             top = highest(top, chunk["t_s"], chunk["v_pu"], names)
             negated_bottom = highest(negated_bottom, chunk["t_s"], -chunk["v_pu"], names)
-            missing = np.isnan(chunk["v_pu"])
-            seen |= ~missing.all(axis=0)
-            left_out += int(missing.sum())
-        if not seen.any():
+            left_out += int(np.isnan(chunk["v_pu"]).sum())
+        if top.when_s is None:
             return no_data()
         bottom = replace(negated_bottom, value=-negated_bottom.value)
         sides = at_most(top, self.max_pu, "pu"), at_least(bottom, self.min_pu, "pu")
         worst = min(sides, key=lambda finding: finding.margin or 0.0)
-        if worst.status == "pass" and (silent := _never_read(record, names, seen)):
-            return no_data(f"no reading at all from {some(silent)}")
-        return replace(worst, note=f"{left_out} missing or de-energised readings left out" if left_out else "")
+        notes = [f"{left_out} missing or de-energised readings left out"] if left_out else []
+        if self.allowed_outside_s:
+            notes.insert(0, f"the worst reading was {worst.measured}")
+            worst = at_most(Extreme(self._outside_s(record), worst.where, worst.when_s), self.allowed_outside_s, "s")
+        return replace(worst, note="; ".join(notes))
+
+    def _outside_s(self, record: Record) -> float:
+        """A reading stands until the next, so that ticks without one do not shorten an excursion."""
+        count, last_tick, was_outside = 0, 0, False
+        for chunk in self.within(voltages(record, self.nodes)):
+            read = ~np.isnan(chunk["v_pu"]).all(axis=1)
+            v_pu, ticks = chunk["v_pu"][read], np.r_[last_tick, chunk["tick"][read]]
+            outside = np.r_[was_outside, ((v_pu < self.min_pu) | (v_pu > self.max_pu)).any(axis=1)]
+            count += int(np.diff(ticks)[outside[:-1]].sum())
+            last_tick, was_outside = int(ticks[-1]), bool(outside[-1])
+        if was_outside:
+            count += self.ticks(record).stop - last_tick if record.ending.how == "completed" else 1
+        return float(record.times_s(count))
 
 
-def _never_read(record: Record, names: list[str], seen: Mask) -> list[str]:
-    """Name the nodes that the check did not see because the plant never reported them, not even as dead."""
-    if seen.all():
-        return []
-    reported = np.zeros(len(record.header.nodes), dtype=bool)
-    for chunk in record.chunks("v_pu"):
-        reported |= ~np.isnan(chunk["v_pu"]).all(axis=0)
-    silent = {name for name, heard in zip(record.header.nodes, reported, strict=True) if not heard}
-    return [name for name in names if name in silent]
+class MeanSquareError(NodeCheck):
+    """The voltages' mean square distance from their targets is small enough."""
+
+    kind: Literal["mse"]
+    max_pu2: Positive
+
+    def find(self, record: Record) -> Finding:
+        mse_pu2 = mean_square(self.within(voltages(record, self.nodes)))
+        worst = worst_error(self.within(voltages(record, self.nodes)), node_names(record, self.nodes))
+        return at_most(replace(worst, value=mse_pu2), self.max_pu2, "pu²")

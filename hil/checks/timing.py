@@ -20,7 +20,7 @@ class DeadlineMisses(Check):
     kind: Literal["deadline_misses"]
     max_share: Share = 0.0
 
-    def measure(self, record: Record) -> Finding:
+    def find(self, record: Record) -> Finding:
         if record.header.mode == "fast":
             return _SKIPPED
         window = self.ticks(record)
@@ -40,7 +40,7 @@ class _Percentile(Check):
     percentile: Annotated[float, Field(gt=0, le=100)] = 99.0
     """100 is the maximum."""
 
-    def measure(self, record: Record) -> Finding:
+    def find(self, record: Record) -> Finding:
         if record.header.mode == "fast":
             return _SKIPPED
         window = self.ticks(record)

@@ -39,6 +39,14 @@ def mean_square(chunks: Iterable[Chunk]) -> float:
     return total / count if count else math.nan
 
 
+def worst_error(chunks: Iterable[Chunk], names: Sequence[str]) -> Extreme:
+    """Return the reading that was furthest from its target."""
+    worst = Extreme()
+    for chunk in chunks:
+        worst = highest(worst, chunk["t_s"], np.abs(chunk["error_pu"]), names)
+    return worst
+
+
 def highest(so_far: Extreme, t_s: Floats, values: Floats, names: Sequence[str]) -> Extreme:
     """Return the higher of `so_far` and the highest of `values`, which has a column for each name."""
     peak = float(np.fmax.reduce(values, axis=None, initial=math.nan))

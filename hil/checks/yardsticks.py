@@ -1,13 +1,14 @@
 """Checks that set a run against a yardstick: no control, the optimum, or the true sensitivities."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from hil.checks.base import Check, Extreme, Finding, NodeCheck, at_least, at_most, no_data
-from hil.checks.voltages import highest, mean_square, voltages
+from hil.checks.voltages import highest, mean_square, node_names, voltages, worst_error
 from hil.files.schema import Positive
 from hil.record import Record
 from hil.signals import DEAD_BELOW_PU, Floats, select
@@ -20,6 +21,8 @@ _FLOOR_PU2 = 1e-12
 class Gain(NodeCheck):
     """The mean square error is this many times smaller than without control."""
 
+    without_model = 'write against = "start"'
+
     kind: Literal["gain"]
     min_ratio: Positive
     against: Literal["no-control", "start"] = "no-control"
@@ -29,16 +32,17 @@ class Gain(NodeCheck):
     def needs_model(self) -> bool:
         return self.against == "no-control"
 
-    def measure(self, record: Record) -> Finding:
+    def find(self, record: Record) -> Finding:
         if self.against == "start":
             first = next(voltages(record, self.nodes), None)
             uncontrolled = mean_square([{"error_pu": first["error_pu"][:1]}] if first else [])
             ratio = _ratio(uncontrolled, mean_square(self.within(voltages(record, self.nodes))))
         elif record.reference:
-            ratio = 1 / _over_yardstick(self, record, record.reference.v_uncontrolled_pu, weighted=False)
+            ratio = 1 / _over_yardstick(self, record, record.reference.v_uncontrolled_pu, weighted=False).value
         else:
             return no_data(_NO_REFERENCE)
-        return at_least(Extreme(ratio), self.min_ratio, "x")
+        worst = worst_error(self.within(voltages(record, self.nodes)), node_names(record, self.nodes))
+        return at_least(replace(worst, value=ratio), self.min_ratio, "x")
 
 
 class Optimum(NodeCheck):
@@ -51,11 +55,11 @@ class Optimum(NodeCheck):
     def needs_model(self) -> bool:
         return True
 
-    def measure(self, record: Record) -> Finding:
+    def find(self, record: Record) -> Finding:
         if not record.reference:
             return no_data(_NO_REFERENCE)
         ratio = _over_yardstick(self, record, record.reference.v_optimal_pu, weighted=True)
-        return at_most(Extreme(ratio), self.max_ratio, "x")
+        return at_most(ratio, self.max_ratio, "x")
 
 
 class EstimateError(Check):
@@ -69,7 +73,7 @@ class EstimateError(Check):
     def needs_model(self) -> bool:
         return True
 
-    def measure(self, record: Record) -> Finding:
+    def find(self, record: Record) -> Finding:
         if not (reference := record.reference):
             return no_data(_NO_REFERENCE)
         worst = Extreme()
@@ -78,22 +82,28 @@ class EstimateError(Check):
         return at_most(worst, self.max_relative, "")
 
 
-def _over_yardstick(check: NodeCheck, record: Record, yardstick_pu: Floats, *, weighted: bool) -> float:
-    """Return the run's mean square error over the yardstick's, at the readings that both have."""
+def _over_yardstick(check: NodeCheck, record: Record, yardstick_pu: Floats, *, weighted: bool) -> Extreme:
+    """Return the run's mean square error over the yardstick's, at the readings that both have.
+
+    Its place and time are those of the reading that lost most to the yardstick.
+    """
     assert record.reference
     ticks, header = record.reference.tick, record.header
     chosen = select(header.nodes, check.nodes)
     target_pu = np.array(header.v_target_pu)[chosen]
     weights = np.array(header.weights)[chosen] if weighted else np.ones(len(chosen))
     ours = theirs = total_weight = 0.0
+    worst, names = Extreme(), node_names(record, check.nodes)
     for chunk in check.within(voltages(record, check.nodes)):
         _, here, there = np.intersect1d(chunk["tick"], ticks, return_indices=True)
         our_error_pu, their_pu = chunk["error_pu"][here], yardstick_pu[there][:, chosen]
         weight = weights * (~np.isnan(our_error_pu) & (their_pu >= DEAD_BELOW_PU))
-        ours += np.nansum(weight * our_error_pu**2)
-        theirs += np.nansum(weight * (their_pu - target_pu) ** 2)
+        our_pu2, their_pu2 = weight * our_error_pu**2, weight * (their_pu - target_pu) ** 2
+        worst = highest(worst, chunk["t_s"][here], np.where(weight > 0, our_pu2 - their_pu2, math.nan), names)
+        ours += np.nansum(our_pu2)
+        theirs += np.nansum(their_pu2)
         total_weight += weight.sum()
-    return _ratio(ours / total_weight, theirs / total_weight) if total_weight else math.nan
+    return replace(worst, value=_ratio(ours / total_weight, theirs / total_weight)) if total_weight else Extreme()
 
 
 def _ratio(mse_pu2: float, other_pu2: float) -> float:

@@ -182,7 +182,7 @@ def _plan_faults(scenario: Scenario, measured: Collection[str], wiring: Wiring, 
             yield from (fault.under(key, at) for fault in unmeasured(getattr(table, "nodes", [])))
     for at, check in enumerate(plan.check):
         if check.needs_model:
-            remedy = '; write against = "start"' if check.kind == "gain" else ""
+            remedy = f"; {check.without_model}" if check.without_model else ""
             yield Fault(("check", at), f"{check.kind} needs the software plant's yardstick, which no rig has{remedy}")
         if lacking := [name for name in check.readings(scenario.scope) if name not in wiring.reads]:
             yield Fault(("check", at), f"{check.kind} needs {some(lacking)}, which {rig.path} does not read")

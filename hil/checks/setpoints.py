@@ -1,0 +1,118 @@
+"""Checks on the controller's setpoints. Ticks in which it was not stepped are not its doing, and are left out."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from hil.checks.base import Check, Extreme, Finding, at_most, no_data
+from hil.checks.voltages import highest
+from hil.files.schema import Fault, Names, NotNegative
+from hil.record import Chunk, Record
+from hil.scope import Scope, name_faults
+from hil.signals import select
+
+# A controller that keeps exactly to a limit must not fail by a last digit.
+_DECIMALS = 6
+
+
+class _DerCheck(Check):
+    ders: Names = ["*"]
+    """Names or patterns; by default every DER."""
+
+    def faults(self, scope: Scope) -> Iterator[Fault]:
+        yield from super().faults(scope)
+        yield from name_faults("ders", self.ders, scope.ders, "DER")
+        if not self.ders:
+            yield Fault(("ders",), "is empty")
+
+    def _names(self, record: Record) -> list[str]:
+        return [record.header.ders[at] for at in select(record.header.ders, self.ders)]
+
+    def _steps(self, record: Record, column: str) -> Iterator[Chunk]:
+        """Yield a column and the limits of the chosen DERs, at the ticks in which the controller was stepped."""
+        chosen, by_der = select(record.header.ders, self.ders), (column, "q_min_kvar", "q_max_kvar")
+        for chunk in record.chunks("stepped", *by_der):
+            if (rows := chunk["stepped"] != 0).any():
+                times = {"tick": chunk["tick"][rows], "t_s": chunk["t_s"][rows]}
+                yield times | {name: chunk[name][rows][:, chosen] for name in by_der}
+
+    def _moves(self, record: Record) -> Iterator[Chunk]:
+        """Yield each step's `move_kvar`, less what a shrinking limit forced, and the `ticks` since the step before."""
+        last_tick, last_kvar = -1, np.zeros(len(self._names(record)))
+        for chunk in self._steps(record, "q_kvar"):
+            q_kvar = chunk["q_kvar"]
+            from_kvar = np.clip(np.vstack([last_kvar, q_kvar[:-1]]), chunk["q_min_kvar"], chunk["q_max_kvar"])
+            ticks = np.diff(chunk["tick"], prepend=last_tick)
+            yield {"t_s": chunk["t_s"], "ticks": ticks, "move_kvar": np.abs(q_kvar - from_kvar)}
+            last_tick, last_kvar = chunk["tick"][-1], q_kvar[-1]
+
+
+class SetpointLimits(_DerCheck):
+    """The controller asks for nothing beyond a DER's limits at that tick, although the loop would clamp it."""
+
+    kind: Literal["setpoint_limits"]
+    min_kvar: float | None = None
+    max_kvar: float | None = None
+    """These narrow the DERs' own limits."""
+
+    def faults(self, scope: Scope) -> Iterator[Fault]:
+        yield from super().faults(scope)
+        if self.min_kvar is not None and self.max_kvar is not None and self.min_kvar > self.max_kvar:
+            yield Fault(("min_kvar",), f"{self.min_kvar:g} should not be above max_kvar, which is {self.max_kvar:g}")
+
+    def find(self, record: Record) -> Finding:
+        names, worst, found = self._names(record), Extreme(), no_data()
+        for chunk in self.within(self._steps(record, "q_asked_kvar")):
+            asked = chunk["q_asked_kvar"]
+            lower = np.maximum(chunk["q_min_kvar"], -math.inf if self.min_kvar is None else self.min_kvar)
+            upper = np.minimum(chunk["q_max_kvar"], math.inf if self.max_kvar is None else self.max_kvar)
+            limit = np.where(lower - asked > asked - upper, lower, upper)
+            excess = np.round(np.maximum(lower - asked, asked - upper), _DECIMALS)
+            if worst is not (worst := highest(worst, chunk["t_s"], excess, names)):
+                at = np.argmax(excess == worst.value)
+                judged = at_most(worst, 0.0, "kvar")
+                found = replace(judged, value=float(asked.flat[at]), limit=float(limit.flat[at]))
+        return found
+
+
+class SetpointRamp(_DerCheck):
+    """No setpoint moves faster than this."""
+
+    kind: Literal["setpoint_ramp"]
+    max_kvar_per_s: NotNegative
+
+    def find(self, record: Record) -> Finding:
+        names, worst = self._names(record), Extreme()
+        for chunk in self.within(self._moves(record)):
+            kvar_per_s = chunk["move_kvar"] / (chunk["ticks"][:, None] * record.header.period_s)
+            worst = highest(worst, chunk["t_s"], np.round(kvar_per_s, _DECIMALS), names)
+        return at_most(worst, self.max_kvar_per_s, "kvar/s")
+
+
+class SetpointMovement(_DerCheck):
+    """The busiest DER's setpoint changes by at most this much a tick, on average."""
+
+    kind: Literal["setpoint_movement"]
+    max_kvar_per_tick: NotNegative
+
+    def find(self, record: Record) -> Finding:
+        names = self._names(record)
+        total_kvar, largest_kvar, largest_at_s = np.zeros(len(names)), np.full(len(names), -1.0), np.zeros(len(names))
+        ticks = 0
+        for chunk in self.within(self._moves(record)):
+            move_kvar = chunk["move_kvar"]
+            total_kvar += move_kvar.sum(axis=0)
+            ticks += int(chunk["ticks"].sum())
+            larger = move_kvar.max(axis=0) > largest_kvar
+            largest_at_s[larger] = chunk["t_s"][move_kvar.argmax(axis=0)][larger]
+            largest_kvar = np.maximum(largest_kvar, move_kvar.max(axis=0))
+        if not (ticks and names):
+            return no_data()
+        mean_kvar = np.round(total_kvar / ticks, _DECIMALS)
+        at = int(np.argmax(mean_kvar))
+        busiest = Extreme(float(mean_kvar[at]), names[at], float(largest_at_s[at]))
+        found = at_most(busiest, self.max_kvar_per_tick, "kvar/tick")
+        return replace(found, note=f"its largest move was {largest_kvar[at]:.5g} kvar")
