@@ -1,23 +1,27 @@
 """What a run looks like in the terminal."""
 
+import textwrap
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Literal
 
 import numpy as np
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from hil.plan import Scenario
 from hil.record import Cause, Row
-from hil.results.verdict import Result, Verdict
+from hil.results.suite import INDEX_FILE, Outcome, Suite
+from hil.results.verdict import CheckResult, Result, Verdict
 from hil.run import Watcher
 from hil.signals import DEAD_BELOW_PU, Floats
 
 _STYLES = {Verdict.PASS: "green", Verdict.FAIL: "red", "pass": "green", "fail": "red"}
 _BAR_WIDTH = 12
+_LONGEST_REASON = 110
 
 
 class _Progress:
@@ -26,7 +30,9 @@ class _Progress:
     def __init__(self, scenario: Scenario, console: Console) -> None:
         self._scope = scenario.scope
         self._console = console
-        self._every_s = 0.2 if console.is_terminal else 2.0
+        # Not `is_terminal`: CI servers force that on for the colours, and their logs cannot redraw a line.
+        self._live = console.file.isatty() and not console.is_dumb_terminal
+        self._every_s = 0.2 if self._live else 2.0
         self._row: Row | None = None
         self._sound_ticks = 0
         self._missed = 0
@@ -46,7 +52,7 @@ class _Progress:
                 self._wake.clear()
                 if self._row:
                     self._draw(self._line(self._row))
-            if self._console.is_terminal:
+            if self._live:
                 self._draw("")
 
     def finish(self) -> None:
@@ -61,7 +67,7 @@ class _Progress:
         )
 
     def _draw(self, line: str) -> None:
-        if self._console.is_terminal:
+        if self._live:
             filled = _BAR_WIDTH * (self._row.tick + 1) // self._scope.ticks if self._row else 0
             width = self._console.width - 1
             shown = f"{'━' * filled}{'─' * (_BAR_WIDTH - filled)}{line}" if line else ""
@@ -103,26 +109,71 @@ def show_result(result: Result) -> None:
         console.print(_checks_table(result))
     timing, ending = result.timing, result.record.ending
     missed = "simulated time" if timing.mode == "fast" else f"{timing.missed} of {timing.ticks} ticks missed"
+    report = Outcome.of(result).report
     lines = (
+        *(Text(f"{check.name}: {check.finding.note}") for check in result.checks if _needs_note(check)),
         Text(f"Mean square error {result.mse_pu2:.3g} pu^2; {missed}; safe state {ending.safe_state}"),
         *(Text(f"Note: {what} was {outcome}") for what, outcome in ending.granted.items() if outcome != "granted"),
         *([Text(str(result.standing))] if result.standing else []),
-        Text.assemble((result.verdict, f"bold {_STYLES.get(result.verdict, 'yellow')}"), f": {result.reason}"),
-        Text(f"Saved in {result.record.path.parent}"),
+        _verdict_line(result.verdict, result.reason),
+        Text(f"Report: {report}" if report else f"Saved in {result.record.path.parent}"),
     )
     console.print(*lines, sep="\n", soft_wrap=True)
 
 
+def show_in_suite(outcome: Outcome) -> None:
+    if outcome.result:
+        show_result(outcome.result)
+    else:
+        Console(highlight=False).print(_verdict_line(outcome.status, outcome.reason), soft_wrap=True)
+    print(flush=True)
+
+
+def show_suite(suite: Suite) -> None:
+    table = _table(Column("plan", overflow="fold", max_width=30), _whole("verdict"), Column("why", overflow="fold"))
+    for name, outcome in suite.outcomes.items():
+        # Each reason has been printed in full above.
+        why = textwrap.shorten(outcome.reason, _LONGEST_REASON, placeholder=" ...")
+        table.add_row(Text(name), _styled(outcome.status), Text(why))
+    console = Console(highlight=False)
+    console.print(table)
+    lines = _verdict_line(suite.status, suite.tally), Text(f"Report: {suite.folder / INDEX_FILE}")
+    console.print(*lines, sep="\n", soft_wrap=True)
+
+
 def _checks_table(result: Result) -> Table:
-    table = Table("check", "result", "measured", "limit", "worst at", box=None, pad_edge=False)
+    """Limit and margin are in the unit of the measured value. Only names may fold; a number is never cut."""
+    numbers = (_whole(title, "right") for title in ("measured", "limit", "margin"))
+    table = _table(Column("check", overflow="fold"), _whole("result"), *numbers, Column("worst at", overflow="fold"))
     for check in result.checks:
         found = check.finding
         worst = [found.where, "" if found.when_s is None else f"{found.when_s:g} s"]
         table.add_row(
             Text(check.name),
-            Text(found.status, _STYLES.get(found.status, "yellow")),
+            _styled(found.status),
             Text(found.measured),
             Text("" if found.limit is None else f"{found.limit:g}"),
-            Text(", ".join(filter(None, [*worst, found.note]))),
+            Text("" if found.margin is None else f"{found.margin:+.3g}"),
+            Text(", ".join(filter(None, worst))),
         )
     return table
+
+
+def _needs_note(check: CheckResult) -> bool:
+    return bool(check.finding.note) and check.finding.status in ("fail", "no-data")
+
+
+def _table(*columns: Column) -> Table:
+    return Table(*columns, box=None, pad_edge=False)
+
+
+def _whole(title: str, justify: Literal["left", "right"] = "left") -> Column:
+    return Column(title, justify=justify, no_wrap=True)
+
+
+def _styled(status: str) -> Text:
+    return Text(status, _STYLES.get(status, "yellow"))
+
+
+def _verdict_line(status: str, reason: str) -> Text:
+    return Text.assemble((status, f"bold {_STYLES.get(status, 'yellow')}"), f": {reason}")

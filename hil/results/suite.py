@@ -1,0 +1,64 @@
+"""What came of each plan of a suite, including those that have no verdict."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Self
+
+from hil.results.verdict import Result, Verdict
+
+INDEX_FILE = "index.html"
+JUNIT_FILE = "junit.xml"
+
+
+class NoVerdict(StrEnum):
+    REFUSED = "REFUSED"
+    UNFINISHED = "UNFINISHED"
+    NOT_RUN = "NOT RUN"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`result` is absent if there is no record to judge."""
+
+    status: Verdict | NoVerdict
+    reason: str
+    exit_code: int = 3
+    result: Result | None = None
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        return cls(result.verdict, result.reason, result.exit_code, result)
+
+    @property
+    def report(self) -> Path | None:
+        if self.result and (path := self.result.record.path.with_name("report.html")).is_file():
+            return path
+        return None
+
+
+@dataclass(frozen=True)
+class Suite:
+    """`outcomes` are in the order of running, by a name that is unique in the suite."""
+
+    name: str
+    folder: Path
+    outcomes: dict[str, Outcome]
+
+    @property
+    def exit_code(self) -> int:
+        return max(outcome.exit_code for outcome in self.outcomes.values())
+
+    @property
+    def status(self) -> Verdict | NoVerdict:
+        if self.exit_code > 128:
+            return Verdict.ABORTED
+        # Of equals, the first: the plan that stopped the suite comes before those that it kept from running.
+        return max(self.outcomes.values(), key=lambda outcome: outcome.exit_code).status
+
+    @property
+    def tally(self) -> str:
+        counts = Counter(outcome.status for outcome in self.outcomes.values())
+        parts = [f"{counts.pop(Verdict.PASS, 0)} of {len(self.outcomes)} passed"]
+        return ", ".join(parts + [f"{count} {status}" for status, count in counts.items()])

@@ -1,0 +1,44 @@
+import os
+import re
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+CHECKS = """
+[[check]]
+kind = "voltage_band"
+name = "every node stays in the band while the clouds pass over the feeder"
+min_pu = 0.99
+max_pu = 1.05
+"""
+
+
+def test_without_a_terminal_lines_are_plain_and_the_table_fits(hil, write_plan, two_bus_voltage, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    out = hil("run", write_plan(CHECKS), "--fast", "--out", "out").stdout
+    table = out[out.index("check ") : out.index("Mean square")]
+    assert "\x1b" not in out
+    assert "…" not in table
+    assert max(map(len, table.splitlines())) <= 80
+    assert float(re.search(r"fail +\S+ pu +0.99 +(\S+)", table)[1]) == pytest.approx(two_bus_voltage() - 0.99, abs=2e-4)
+    assert out.endswith(f"Report: out{os.sep}report.html\n")
+
+
+def test_in_a_terminal_one_line_is_redrawn_and_then_cleared(write_plan, tmp_path):
+    pty = pytest.importorskip("pty")
+
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "hil", "run", write_plan(duration_s=1)]
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80"}
+    with subprocess.Popen(command, cwd=tmp_path, stdout=theirs, env=environment), os.fdopen(ours, "rb", 0) as screen:
+        os.close(theirs)
+        seen = b""
+        with suppress(OSError):  # Linux reports a closed pty as an error.
+            while more := screen.read(4096):
+                seen += more
+    *drawn, cleared = re.findall(r"\r([^\r\n]{79})\r", seen.decode())
+    assert drawn
+    assert all(re.fullmatch(r"[━─]{12} +[\d.]+/1 s  v \S+ pu  q \S+ kvar  missed \d+ *", line) for line in drawn)
+    assert cleared.isspace()
