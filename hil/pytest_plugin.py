@@ -1,0 +1,100 @@
+"""Plan files as pytest tests.
+
+pytest loads this module in every project that shares our environment. So it imports only the standard library and
+pytest, and the harness waits until plans are asked for.
+"""
+
+from collections.abc import Iterator
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pytest
+
+if TYPE_CHECKING:
+    from hil.results.suite import Outcome
+
+# Beside one of these, plan.toml is a copy that the harness saved.
+_SAVED_BESIDE = ("record.arrow", "profile.json")
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("hil", "feeder-hil test plans").addoption
+    add("--hil", action="store_true", help="Collect plan files (*.toml) as tests.")
+    add("--hil-rig", metavar="FILE", help="Run the plans on this rig, in place of the software plant.")
+    add("--hil-fast", action="store_true", help="Run the software plant on simulated time.")
+    add("--hil-out", metavar="DIR", help="Save each plan's run in a folder inside DIR. Default: runs/.")
+    add("--hil-set", action="append", default=[], metavar="KEY=VALUE", help="Change a key of every plan. Repeatable.")
+    parser.addini("hil_plans", "Globs, from the root folder, of plan files to collect even without --hil.", type="args")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", "hil: a feeder-hil plan, collected from its file")
+
+
+def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:
+    if file_path.suffix != ".toml" or not _is_asked_for(file_path, parent.config):
+        return None
+    if file_path.name == "plan.toml" and any(file_path.with_name(name).exists() for name in _SAVED_BESIDE):
+        return None
+    from hil.run import is_plan
+
+    return PlanFile.from_parent(parent, path=file_path) if is_plan(file_path) else None
+
+
+def _is_asked_for(path: Path, config: pytest.Config) -> bool:
+    if config.getoption("hil"):
+        return True
+    root = config.rootpath
+    globs = config.getini("hil_plans")
+    return path.is_relative_to(root) and any(fnmatch(path.relative_to(root).as_posix(), glob) for glob in globs)
+
+
+class PlanFile(pytest.File):
+    def collect(self) -> Iterator[pytest.Item]:
+        item = PlanItem.from_parent(self, name=self.path.stem)
+        item.add_marker("hil")
+        yield item
+
+
+class PlanItem(pytest.Item):
+    def runtest(self) -> None:
+        outcome, why_stop = self._run()
+        lines = [f"{outcome.status}: {outcome.reason}"]
+        if outcome.result:
+            saved = (outcome.report or outcome.result.record.path.parent).absolute()
+            self.user_properties.append(("hil_report", str(saved)))
+            lines += [f"Safe state {outcome.result.record.ending.safe_state}", f"Report: {saved}"]
+        if outcome.exit_code > 128:
+            pytest.exit("\n".join([f"{self.nodeid}: {why_stop}", *lines]), returncode=outcome.exit_code)
+        if why_stop and self is not self.session.items[-1]:
+            self.session.shouldstop = f"{why_stop} in {self.nodeid}"
+        if outcome.exit_code:
+            pytest.fail("\n".join(lines), pytrace=False)
+
+    def reportinfo(self) -> tuple[Path, int, str]:
+        return self.path, 0, f"plan {self.name}"
+
+    def _run(self) -> tuple["Outcome", str]:
+        """Also returns why no other plan may follow, if so."""
+        from hil.errors import InputError
+        from hil.plan.overrides import parse_assignments
+        from hil.results.suite import NoVerdict, Outcome
+        from hil.run import load_jobs, run_scenario
+        from hil.run.folder import slug
+        from hil.run.suite import attempt, reason_to_stop
+
+        option = self.config.getoption
+        try:
+            (job,) = load_jobs(str(self.path), self._path_of("hil_rig"), parse_assignments(option("hil_set")))
+        except InputError as error:
+            return Outcome(NoVerdict.REFUSED, str(error), exit_code=2), ""
+        if out := self._path_of("hil_out"):
+            out /= slug(self.nodeid.partition("::")[0].removesuffix(".toml") or self.name)
+        outcome = attempt(lambda job, out: run_scenario(job, fast=option("hil_fast"), out=out), job, out)
+        return outcome, reason_to_stop(job, outcome)
+
+    def _path_of(self, option: str) -> Path | None:
+        """As the user meant it, even if an earlier test has changed directory."""
+        typed = self.config.getoption(option)
+        return None if typed is None else self.config.invocation_params.dir / Path(typed).expanduser()
