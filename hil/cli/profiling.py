@@ -32,6 +32,7 @@ def profile(
     """
     from hil.host import HostRequests
     from hil.profile import profile_job, save_profile
+    from hil.profile.page import write_profile_page
     from hil.profile.text import stage_lines, verdict_lines
     from hil.run import load_jobs, scenario_of
     from hil.run.folder import give_back, new_run_folder
@@ -55,7 +56,9 @@ def profile(
         give_back(folder)
         raise
     save_profile(found, folder / "profile.json")
-    print(*verdict_lines(found), f"Saved in {folder}", sep="\n")
+    print(*verdict_lines(found), sep="\n")
     if json:
         save_profile(found, json)
+    write_profile_page(found, report := folder / "report.html")
+    print(f"Report: {report}")
     raise typer.Exit(0 if found.holds else 1)
