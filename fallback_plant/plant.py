@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .ders import DER_FLOOR_PU, Der, Floats, Inverters, connect
-from .engine import ControlMode, Engine, describe
+from .engine import ControlMode, Engine, describe, each
 from .equipment import Devices, Sources, open_disabled_lines, operate_line, read_lines
 from .errors import DerError, ModelError, SolveError
 from .flatten import FlatModel, Flattener
@@ -207,6 +207,22 @@ class Plant:
                 rise_pu = self.solve(q_kvar + probe_kvar) - self.solve(q_kvar - probe_kvar)
                 matrix[:, column] = rise_pu / (2 * step_kvar)
         return matrix
+
+    def demand(self, bus: str, ticks: NDArray[np.int64], scales: Floats) -> Floats:
+        """The kW and kvar that a bus's loads ask for at rated voltage: a row for each tick and load scale.
+
+        Nothing is solved. The last scale stays set.
+        """
+        dss = self._engine.dss
+        at_bus = [load.Idx() for load in each(dss.Loads) if dss.CktElement.BusNames()[0].partition(".")[0] == bus]
+        powers = np.zeros((len(ticks), 2))
+        for row, tick, scale in zip(powers, map(int, ticks), map(float, scales), strict=True):
+            self.set_load_scale(scale)
+            self._loads.write(tick)
+            for index in at_bus:
+                dss.Loads.Idx(index)
+                row += dss.Loads.kW(), dss.Loads.kvar()
+        return powers
 
     def flatten(self) -> FlatModel:
         """The feeder as it stands, without DERs or noise, as one plain script. Nothing moves."""

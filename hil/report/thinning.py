@@ -34,8 +34,8 @@ class Thinner:
         of_row = positions // self.width
         starts = np.flatnonzero(np.diff(of_row, prepend=-1))
         bins = of_row[starts]
-        self.low[bins] = np.fmin(self.low[bins], np.fmin.reduceat(values, starts))
-        self.high[bins] = np.fmax(self.high[bins], np.fmax.reduceat(values, starts))
+        self.low[bins] = np.fmin(self.low[bins], _reduced(np.fmin, values, starts))
+        self.high[bins] = np.fmax(self.high[bins], _reduced(np.fmax, values, starts))
         self._first[bins] = np.where(np.isnan(self._first[bins]), values[starts], self._first[bins])
         self._last[bins] = values[np.append(starts[1:], len(values)) - 1]
 
@@ -53,6 +53,13 @@ class Thinner:
         fell = self._last < self._first
         pairs = np.stack((np.where(fell, self.high, self.low), np.where(fell, self.low, self.high)), axis=1)
         return pairs.reshape(2 * len(self.low), self.low.shape[1])
+
+
+def _reduced(how: np.ufunc, values: Floats, starts: NDArray[Any]) -> Floats:
+    # `reduceat` walks down one column at a time, which is slow where there are many.
+    if values.shape[1] < 64:
+        return np.asarray(how.reduceat(values, starts))
+    return np.array([how.reduce(part) for part in np.split(values, starts[1:])])
 
 
 def thin(x: NDArray[Any], y: Floats, bins: int = 1000) -> tuple[NDArray[Any], Floats]:

@@ -3,6 +3,7 @@
 import itertools
 import re
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -11,6 +12,7 @@ import tomli_w
 
 from hil.errors import InputError
 from hil.plan import Plan
+from hil.report import write_report
 from hil.results.junit import junit
 from hil.results.summary import summary, to_json
 from hil.results.verdict import Result
@@ -67,6 +69,19 @@ def give_back(folder: Path) -> None:
 
 
 def write_results(result: Result) -> None:
-    folder = result.record.path.parent
-    (folder / "summary.json").write_text(to_json(summary(result)), encoding="utf-8")
-    (folder / "junit.xml").write_bytes(junit([result]))
+    """Write every output that can be written, and only then raise an `OSError` that names the others."""
+    outputs: dict[str, Callable[[Path], object]] = {
+        "summary.json": lambda path: path.write_text(to_json(summary(result)), encoding="utf-8"),
+        "junit.xml": lambda path: path.write_bytes(junit([result])),
+        "report.html": lambda path: write_report(result, path),
+    }
+    failures: dict[Path, Exception] = {}
+    for name, write in outputs.items():
+        path = result.record.path.parent / name
+        try:
+            write(path)
+        except Exception as error:  # noqa: BLE001 - whatever spoils one output must not cost the others.
+            failures[path] = error
+    if failures:
+        causes = "; ".join(f"{path}: cannot be written: {error}" for path, error in failures.items())
+        raise OSError(f"{causes} (the verdict was {result.verdict})") from next(iter(failures.values()))

@@ -7,6 +7,15 @@ const page = (() => {
   }
   const read = (id) => JSON.parse(document.getElementById(id).textContent, unpack);
 
+  // A line needs two points, so a value between two gaps gets a dot.
+  function dotted(trace) {
+    const known = (at) => Number.isFinite(trace.y[at]);
+    if (trace.mode !== "lines" || !trace.y) return trace;
+    const size = Array.from(trace.y, (_, at) => (known(at) && !known(at - 1) && !known(at + 1) ? 4 : 0));
+    if (!size.includes(4)) return trace;
+    return { ...trace, mode: "lines+markers", marker: { size, opacity: 1, line: { width: 0 } } };
+  }
+
   const axis = {
     gridcolor: "#e9edf1", linecolor: "#aab3be", showline: true, zeroline: false, automargin: true, exponentformat: "power",
   };
@@ -34,7 +43,7 @@ const page = (() => {
     const { data, layout = {} } = figures[element.dataset.figure];
     const height = layout.height ?? template.layout.height;
     element.style.height = `${height}px`;
-    return Plotly.newPlot(element, data, { template, ...layout, height }, config);
+    return Plotly.newPlot(element, data.map(dotted), { template, ...layout, height }, config);
   }));
-  return { read, drawn };
+  return { read, dotted, drawn };
 })();
