@@ -1,7 +1,7 @@
 """A check for sustained oscillation of the voltage.
 
 Sines are fitted to short segments of the window, each beside a parabola that takes up drift. An amplitude is sustained
-if three segments in a row have it at the same node and period: a step shows in one only, and noise seldom in three.
+if a segment keeps it, at one node and period, as it slides over three lengths: a step does not, and noise seldom.
 Segments double in length for each octave of periods, so an oscillation need only last some of its own cycles.
 """
 
@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from hil.checks.base import Extreme, Finding, NodeCheck, at_most, no_data
 from hil.checks.voltages import node_names, voltages
+from hil.errors import some
 from hil.files.schema import Positive
 from hil.record import Record
-from hil.signals import Floats, Mask
+from hil.signals import Floats, Mask, operates_switches
 
 _IN_A_ROW = 3
 _SAMPLES = 32  # In a segment. Longer segments average several ticks into a sample, which keeps memory flat.
@@ -49,11 +50,15 @@ class Oscillation(NodeCheck):
         for octave in octaves:
             octave.advance_to(len(window))
         # Without the shortest segments, a quick oscillation would have gone unseen.
-        if octaves[0].amplitude_pu < 0:
-            return no_data("too few readings in a row to tell")
+        unjudged = [name for name, judged in zip(names, octaves[0].judged, strict=True) if not judged]
+        too_few = no_data(f"too few readings in a row from {some(unjudged)}")
+        if unjudged == names:
+            return too_few
         worst = max(octaves, key=lambda octave: octave.amplitude_pu)
         found = Extreme(worst.amplitude_pu, names[worst.node], float(record.times_s(window.start + worst.middle_tick)))
         note = f"at a period of about {worst.period_ticks * record.header.period_s:.2g} s"
+        if unjudged and found.value <= self.max_pu and not operates_switches(record.header.inputs):
+            return too_few
         return replace(at_most(found, self.max_pu, "pu"), note=note)
 
 
@@ -75,12 +80,15 @@ class _Octave:
         self._stride = max(1, segment_ticks // _SAMPLES)
         self._samples = segment_ticks // self._stride // 2 * 2
         most_cycles = self._samples / 2 if segment_ticks <= _SAMPLES else 2 * _LEAST_CYCLES
-        self._cycles = np.arange(_LEAST_CYCLES, most_cycles + _CYCLES_STEP / 2, _CYCLES_STEP, dtype=np.float64)
+        cycles = np.arange(_LEAST_CYCLES, most_cycles + _CYCLES_STEP / 2, _CYCLES_STEP, dtype=np.float64)
+        # Just above a period of 2 ticks the samples hardly show a sine's phase, and a fit would magnify what is near.
+        self._cycles = cycles[(cycles <= self._samples / 2 - 1) | (cycles == self._samples / 2)]
         self._taper = np.hanning(self._samples + 2)[1:-1].astype(np.float64)
         self._fits = _sine_fits(self._cycles, self._taper, self._stride)
         self._first = 0  # The segment's first sample.
         self._sums_pu, self._counts = np.zeros((2, self._samples, nodes))
         self._recent_pu2: deque[Floats] = deque(maxlen=2 * _IN_A_ROW - 1)
+        self.judged = np.zeros(nodes, dtype=bool)
         self.amplitude_pu, self.node, self.middle_tick, self.period_ticks = -1.0, 0, 0, math.nan
 
     def add(self, ticks: NDArray[Any], values_pu: Floats, read: Mask) -> None:
@@ -99,7 +107,7 @@ class _Octave:
         while self._first + self._samples <= tick // self._stride:
             self._recent_pu2.append(self._squared_amplitudes())
             if len(self._recent_pu2) == self._recent_pu2.maxlen:
-                self._keep_if_largest(np.minimum.reduce(list(self._recent_pu2)[::2]))
+                self._keep_if_largest(np.min(self._recent_pu2, axis=0))
             for buffer in (self._sums_pu, self._counts):
                 buffer[:half], buffer[half:] = buffer[half:], 0
             self._first += half
@@ -117,6 +125,7 @@ class _Octave:
     def _keep_if_largest(self, sustained_pu2: Floats) -> None:
         # Rounded, so that the first of equal amplitudes is kept, however the sums were grouped.
         by_node_pu = np.round(np.sqrt(sustained_pu2.max(axis=0)), 9)
+        self.judged |= ~np.isnan(by_node_pu)
         if (by_node_pu > self.amplitude_pu).any():
             self.node = int(np.nanargmax(by_node_pu))
             self.amplitude_pu = float(by_node_pu[self.node])
@@ -132,9 +141,9 @@ def _sine_fits(cycles: Floats, taper: Floats, stride: int) -> Floats:
     for count in cycles:
         angle = 2 * np.pi * count * x
         model = np.column_stack([np.cos(angle), np.sin(angle), np.ones(samples), x, x * x - np.mean(x * x)])
-        # Near a period of 2 ticks the samples hardly show the cosine, and fitting it would only magnify noise.
-        if samples / 2 - count < 0.5:
-            model[:, 0] = 0
+        if count == samples / 2:
+            # The cosine is zero at every sample. A sloping envelope takes its place, and sees through a slip of phase.
+            model[:, 0] = np.pi * x * np.sin(angle)
         kept_by_averaging = np.sinc(count / samples) / np.sinc(count / samples / stride)
         fits.append(np.linalg.pinv(root[:, None] * model)[:2] * root / kept_by_averaging)
     return np.stack(fits, axis=1)
