@@ -18,7 +18,11 @@ app.command()(running.run)
 app.command()(profiling.profile)
 app.command()(plans.validate)
 app.command("list")(plans.list_bundled)
-for command in (records.export, rigs.kit, rigs.emulate, rigs.preflight, rigs.gateway, rigs.keys):
+app.command()(records.report)
+app.command()(records.replay)
+app.command()(records.compare)
+app.command()(records.export)
+for command in (rigs.kit, rigs.emulate, rigs.preflight, rigs.gateway, rigs.keys):
     app.command()(command)
 
 

@@ -38,12 +38,14 @@ class Header(BaseModel):
     ticks: int
     nodes: tuple[str, ...]
     ders: tuple[str, ...]
+    der_nodes: tuple[tuple[str, ...], ...] = ()  # The nodes at each DER's terminals, measured or not.
     inputs: tuple[str, ...] = ()
     devices: tuple[str, ...] = ()
     health: tuple[str, ...] = ()
     injects_faults: bool = False
     v_target_pu: tuple[float, ...]
     weights: tuple[float, ...]
+    warm_start: str = ""  # The learnt.npz that the controller began with, in base 64 for a replay.
     provenance: dict[str, Any] = {}
 
     def labels(self) -> dict[str, tuple[str, ...]]:

@@ -1,5 +1,6 @@
 """A record's header: what was run, where, and what is needed to repeat it."""
 
+import base64
 import hashlib
 import os
 import platform
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from control_core import Controller
-from hil.plan import Scenario
+from hil.plan import Plan, Scenario
 from hil.record import Header
 from hil.rigs.fitting import Fit
 
@@ -32,14 +33,21 @@ def header_for(
         ticks=scope.ticks,
         nodes=scope.nodes,
         ders=scope.ders,
+        der_nodes=scenario.feeder.der_nodes,
         inputs=scenario.timeline.names,
         devices=scope.devices,
         health=tuple(getattr(controller, "health_names", ())),
         injects_faults=scenario.plan.injects_faults,
         v_target_pu=tuple(v_target_pu),
         weights=tuple(weights),
+        warm_start=_warm_start(scenario.plan),
         provenance=provenance([*scenario.files(), *([fit.rig.path.resolve()] if fit else [])]),
     )
+
+
+def _warm_start(plan: Plan) -> str:
+    files = plan.controller.files() if plan.controller.kind == "adaptive" else []
+    return base64.b64encode(files[0].read_bytes()).decode() if files else ""
 
 
 def provenance(files: Iterable[Path]) -> dict[str, Any]:
