@@ -35,14 +35,18 @@ def report(
     folder = result.record.path.parent
     path = out or folder / "report.html"
     _spare([result.record], path)
-    _save(path, partial(write_report, result))
-    print(f"{result.verdict}: {result.reason}\nWrote {path}")
+    print(f"{result.verdict}: {result.reason}")
     if run.is_dir() and not all((folder / name).exists() for name in _RESULT_FILES):
         try:
             write_results(result)
-            print(f"Wrote {' and '.join(_RESULT_FILES)} in {folder}")
-        except OSError as error:
-            print(f"Note: {' and '.join(_RESULT_FILES)} cannot be written in {folder}: {error.strerror or error}")
+        except OSError as error:  # A folder that is read-only must not cost the report at --out.
+            print(f"Note: {error}")
+        else:
+            print(f"Wrote {', '.join(_RESULT_FILES)} and report.html in {folder}")
+            if not out:
+                return
+    _save(path, partial(write_report, result))
+    print(f"Wrote {path}")
 
 
 def replay(
