@@ -10,10 +10,12 @@ BAND = '[[check]]\nkind = "voltage_band"\nmin_pu = 0.99\nmax_pu = 1.05'
 
 
 @pytest.fixture
-def run_pytest(pytester, tmp_path):
-    """Run pytest in a process of its own, on the folder that `write_plan` fills, with our entry point."""
+def run_pytest(pytester, tmp_path, monkeypatch):
+    """Run pytest on the folder that `write_plan` fills. It finds the plugin by its entry point."""
+    # pytester would forget what an inner run imports, and compiled libraries cannot be imported twice.
+    monkeypatch.setattr("_pytest.pytester.SysModulesSnapshot.restore", lambda _: None)
     (tmp_path / "pyproject.toml").write_text("[tool.pytest.ini_options]\n")
-    return lambda *arguments: pytester.runpytest_subprocess(tmp_path, *arguments, timeout=120)
+    return lambda *arguments: pytester.runpytest_inprocess(tmp_path, "--assert=plain", *arguments)
 
 
 def test_start_up_imports_only_pytest_and_the_standard_library():
@@ -23,12 +25,12 @@ def test_start_up_imports_only_pytest_and_the_standard_library():
     assert ours == {"hil", "hil.errors", "hil.pytest_plugin"}
 
 
-def test_unasked_it_collects_no_plan_and_loads_nothing(run_pytest, write_plan, tmp_path):
+def test_unasked_it_collects_no_plan_and_loads_nothing(pytester, write_plan, tmp_path):
     write_plan()
     (tmp_path / "test_light.py").write_text(
         "import sys\ndef test(): assert 'hil.pytest_plugin' in sys.modules and 'hil.run' not in sys.modules"
     )
-    run_pytest().assert_outcomes(passed=1)
+    pytester.runpytest_subprocess(tmp_path).assert_outcomes(passed=1)
 
 
 def test_globs_in_the_settings_choose_plans(run_pytest, write_plan):
@@ -40,12 +42,17 @@ def test_globs_in_the_settings_choose_plans(run_pytest, write_plan):
 def test_each_failure_shows_its_reason_and_no_traceback(run_pytest, write_plan, run_fast, pytester, tmp_path):
     run_fast(write_plan(name="good"))
     write_plan(BAND, name="low"), write_plan(top="sead = 1", name="typo"), write_plan(name="_base")
-    write_plan('[[event]]\nkind = "load"\nat_s = 1\nscale = 100', name="wild")
+    write_plan('[[event]]\nkind = "load"\nat_s = 1\nscale = 9', name="wild")
     (tmp_path / "rig.toml").write_text('[link]\nkind = "zmq"')
     done = run_pytest("--hil", "--hil-fast", "--hil-out=out", "--hil-set=duration_s=3")
     done.assert_outcomes(passed=1, failed=3)
     done.stdout.fnmatch_lines(
-        ["FAIL: voltage_band: *", f"Report: {pytester.path / 'out/low'}*", "REFUSED: *did you mean 'seed'?", "ERROR: *"]
+        [
+            "FAIL: voltage_band: *",
+            f"Report: {pytester.path / 'out/low/report.html'}",
+            "REFUSED: *did you mean 'seed'?",
+            "ERROR: *",
+        ]
     )
     done.stdout.no_fnmatch_line("*.py:*")
     assert len(open_run(pytester.path / "out/good").t_s) == 30

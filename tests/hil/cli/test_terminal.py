@@ -5,6 +5,9 @@ import sys
 from contextlib import suppress
 
 import pytest
+from typer.testing import CliRunner
+
+from hil.cli import app
 
 CHECKS = """
 [[check]]
@@ -15,9 +18,10 @@ max_pu = 1.05
 """
 
 
-def test_without_a_terminal_lines_are_plain_and_the_table_fits(hil, write_plan, two_bus_voltage, monkeypatch):
+def test_without_a_terminal_lines_are_plain_and_the_table_fits(write_plan, two_bus_voltage, tmp_path, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    out = hil("run", write_plan(CHECKS), "--fast", "--out", "out").stdout
+    monkeypatch.chdir(tmp_path)
+    out = CliRunner().invoke(app, ["run", str(write_plan(CHECKS)), "--fast", "--out", "out"]).stdout
     table = out[out.index("check ") : out.index("Mean square")]
     assert "\x1b" not in out
     assert "…" not in table

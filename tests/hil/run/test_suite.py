@@ -4,7 +4,9 @@ import signal
 from xml.etree import ElementTree
 
 import pytest
+from typer.testing import CliRunner
 
+from hil.cli import app
 from hil.errors import InputError
 from hil.run import load_jobs, run_scenario
 from hil.run.suite import run_suite
@@ -22,16 +24,22 @@ def verdicts(folder):
     return words
 
 
+@pytest.fixture
+def run_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *flags: CliRunner().invoke(app, ["run", ".", "--out", "out", *flags], catch_exceptions=False)
+
+
 def run_fast_job(job, out):
     return run_scenario(job, fast=True, out=out)
 
 
-def test_a_folder_runs_as_a_suite_with_the_worst_exit_code(hil, write_plan, tmp_path):
+def test_a_folder_runs_as_a_suite_with_the_worst_exit_code(run_folder, write_plan, tmp_path):
     write_plan(BAND, top='name = "<b>same"', name="a b"), write_plan(top='name = "<b>same"', name="a-b")
     (tmp_path / "lab.toml").write_text('[link]\nkind = "zmq"')
     (tmp_path / "pyproject.toml").write_text("[project]")
-    done = hil("run", ".", "--fast", "--out", "out")
-    assert (done.returncode, verdicts(tmp_path / "out")) == (1, ["FAIL", "PASS"])
+    done = run_folder("--fast")
+    assert (done.exit_code, verdicts(tmp_path / "out")) == (1, ["FAIL", "PASS"])
     assert re.search(r"<b>same #2 +PASS.*\nFAIL: 1 of 2 passed, 1 FAIL\nReport: out.index.html\n$", done.stdout)
     index = (tmp_path / "out/index.html").read_text("utf-8")
     assert "<b>" not in index
@@ -87,12 +95,12 @@ def test_a_signal_between_plans_starts_no_other(write_plan, tmp_path):
 
 
 def test_a_rig_that_does_not_confirm_its_safe_state_stops_the_suite(
-    hil, write_plan, own_controller, wait_for, tmp_path
+    hil, run_folder, write_plan, own_controller, wait_for, tmp_path
 ):
     emulator = hil.start("emulate", write_plan(name="c"), "--as", "zmq", "--write-rig", "rig.toml")
     wait_for((tmp_path / "rig.toml").exists)
     write_plan(duration_s=0.3, name="a")
     write_plan(controller=own_controller(f"os.kill({emulator.pid}, 9)\nreturn [100]"), duration_s=60, name="b")
-    done = hil("run", ".", "--rig", "rig.toml", "--out", "out")
-    assert (done.returncode, verdicts(tmp_path / "out")[1:]) == (3, ["ERROR", "NOT RUN"])
+    done = run_folder("--rig", "rig.toml")
+    assert (done.exit_code, verdicts(tmp_path / "out")[1:]) == (3, ["ERROR", "NOT RUN"])
     assert "the rig did not confirm its safe state in b" in done.stdout
