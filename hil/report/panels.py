@@ -135,7 +135,6 @@ def _labels(moments: Sequence[tuple[float, str]], colour: str, anchor: str, end_
             "xanchor": "left",
             "yanchor": anchor,
             "showarrow": False,
-            "bgcolor": "rgba(255,255,255,0.8)",
             "text": names[0] + (f" +{len(names) - 1}" if names[1:] else ""),
             "hovertext": "<br>".join(names[:_MOST_LABELS]),
             "font": {"size": 11, "color": colour},

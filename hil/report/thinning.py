@@ -52,7 +52,7 @@ class Thinner:
             return self.low
         fell = self._last < self._first
         pairs = np.stack((np.where(fell, self.high, self.low), np.where(fell, self.low, self.high)), axis=1)
-        return pairs.reshape(2 * len(self.low), self.low.shape[1])
+        return np.asarray(pairs.reshape(2 * len(self.low), self.low.shape[1]))
 
 
 def _reduced(how: np.ufunc, values: Floats, starts: NDArray[Any]) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.checks.regulation import VoltageBand
+from hil.checks.response import SettlingTime
 from hil.checks.voltages import voltages
 from hil.record import Record
 from hil.report.thinning import Thinner
@@ -35,7 +36,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class Band:
-    check: VoltageBand
+    check: VoltageBand | SettlingTime
     name: str
     nodes: list[int]
     outside_s: list[tuple[float, float]]  # When some node was outside it, widened to whole bins.
@@ -68,7 +69,7 @@ def trace_voltages(result: Result) -> Voltages:
     bands = [
         (check, found.name, select(names, check.nodes))
         for check, found in zip(result.plan.check, result.checks, strict=True)
-        if isinstance(check, VoltageBand)
+        if isinstance(check, VoltageBand | SettlingTime) and (check.min_pu, check.max_pu) != (None, None)
     ]
     overall, outside = Thinner(ticks, 3, BINS), Thinner(ticks, len(bands), BINS)
     nodes = Thinner(ticks, len(names), _node_bins(record))
@@ -81,7 +82,8 @@ def trace_voltages(result: Result) -> Voltages:
         for column, (check, _, chosen) in enumerate(bands):
             own_pu = figures[:, :2] if len(chosen) == len(names) else v_pu[:, chosen]
             within = (t_s >= check.after_s) & (t_s < (check.until_s or np.inf))
-            broken[:, column] = within & ((own_pu < check.min_pu) | (own_pu > check.max_pu)).any(axis=1)
+            low_pu, high_pu = -np.inf if check.min_pu is None else check.min_pu, check.max_pu or np.inf
+            broken[:, column] = within & ((own_pu < low_pu) | (own_pu > high_pu)).any(axis=1)
         outside.add(chunk["tick"], broken)
     worst = _worst_first(result, nodes)[:_DETAILED_NODES]
     return Voltages(

@@ -24,7 +24,10 @@ const page = (() => {
       height: 320,
       margin: { l: 70, r: 16, t: 32, b: 44 },
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#1b2430" },
-      colorway: ["#1a5fa8", "#d9730d", "#17875a", "#8a4fb0", "#1b9db5", "#8c6239", "#c94f93", "#5b6675"],
+      colorway: [
+        "#1a5fa8", "#d9730d", "#17875a", "#8a4fb0", "#1b9db5", "#8c6239",
+        "#c94f93", "#5b6675", "#a3a516", "#14264d", "#6fbf73", "#e5a3a0",
+      ],
       hoverlabel: { namelength: -1 },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       xaxis: axis,

@@ -71,6 +71,16 @@ def test_one_bad_tick_in_a_long_run_shows_in_every_plot(rig_result, report):
     assert "no control" not in page.text.lower()
 
 
+def test_the_goal_of_a_settling_time_is_a_band_too(rig_result, report):
+    v_pu = np.ones((50, 1))
+    v_pu[10:13], v_pu[20] = 0.9, 1.2
+    settling = {"kind": "settling_time", "after_s": 1, "max_s": 1}
+    page = report(rig_result(v_pu, plan={"check": [settling | {"min_pu": 0.97}, settling]}))
+    (band,) = page.panels["envelope"]["data"][2:]
+    assert (band["x"][:2], band["y"]) == ([1, 5], [0.97, 0.97, None, None, None])
+    assert shape(page, "outside") == "M1.000000,0L1.000000,1L1.300000,1L1.300000,0Z"
+
+
 def test_a_big_feeder_stays_under_10_mb_and_is_never_held_whole(rig_result, tmp_path):
     v_pu = np.broadcast_to(np.linspace(0.96, 1.04, 8500), (2100, 8500))
     result = rig_result(v_pu, header={"ders": [f"der{at}" for at in range(100)], "mode": "fast"})
@@ -197,7 +207,7 @@ def test_in_a_browser(rig_result, in_browser, tmp_path):
           drawn: all(".plot").map((plot) => plot.querySelectorAll("path.js-line, .bars path").length > 0),
           dots: all("#error path.point").filter((dot) => dot.getBBox().width > 0).length,
           opened: [node.data[0].y[0], texts("#node .legendtext")],
-          names: [texts("h1"), texts("#node option"), texts("#setpoints .legendtext"), texts("#error .annotation-text")],
+          names: ["h1", "#node option", "#setpoints .legendtext", "#error .annotation-text"].map(texts),
           markup: all("main img, main b").length,
         };
         await Plotly.relayout(error, { "xaxis.range[0]": 1, "xaxis.range[1]": 2 });
