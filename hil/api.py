@@ -12,10 +12,11 @@ import numpy as np
 
 from hil.errors import AbortedError, InputError, suggest
 from hil.loop import StopRequests
+from hil.plan import is_suite
 from hil.record import open_record
 from hil.results.export import blocks, column_names
 from hil.results.verdict import CheckResult, Result, Verdict, judge
-from hil.run import is_suite, load_jobs, run_scenario
+from hil.run import load_jobs, run_scenario
 from hil.signals import Floats
 
 __all__ = ["Run", "Verdict", "open_run", "run_plan"]

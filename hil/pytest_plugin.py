@@ -37,7 +37,7 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
         return None
     if file_path.name == "plan.toml" and any(file_path.with_name(name).exists() for name in _SAVED_BESIDE):
         return None
-    from hil.run import is_plan
+    from hil.plan import is_plan
 
     return PlanFile.from_parent(parent, path=file_path) if is_plan(file_path) else None
 

@@ -27,8 +27,9 @@ def run(
     """
     from hil.cli.terminal import live_progress, show_in_suite, show_result, show_suite
     from hil.host import HostRequests
+    from hil.plan import is_suite
     from hil.results.verdict import Result
-    from hil.run import Job, is_suite, load_jobs, run_scenario, scenario_of
+    from hil.run import Job, load_jobs, run_scenario, scenario_of
 
     def run_job(job: Job, folder: Path | None) -> Result:
         host = HostRequests(priority, cpu, lock_memory)

@@ -30,6 +30,10 @@ class StopRequests:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
+        # An enclosing request must hear of a signal that came too late to stop this block.
+        outer = getattr(self._previous.get(self.number), "__self__", None)
+        if isinstance(outer, StopRequests):
+            outer.number = outer.number or self.number
 
     @property
     def name(self) -> str:

@@ -10,6 +10,8 @@ from hil.plan.overrides import forget_other_kind
 
 MAX_EXTENDS = 32
 
+_TOOL_FILES = {"pyproject.toml", "pytest.toml", "ruff.toml", "tox.toml", "uv.toml"}
+_PLAN_KEYS = {"extends", "feeder", "der", "duration_s"}
 _NOT_INHERITED = ("name", "description")
 _ADDED_TO = ("event", "check")
 
@@ -27,9 +29,26 @@ def find_plans(name: str) -> list[Path]:
         return [bundled[name]]
     if not path.is_dir():
         raise InputError(f"{name}: is no file, folder or bundled plan{suggest(name, bundled)}")
-    if not (plans := [each for each in sorted(path.glob("*.toml")) if not each.name.startswith(("_", "."))]):
-        raise InputError(f"{name}: holds no plan (*.toml)")
+    if not (plans := [each for each in sorted(path.glob("*.toml")) if is_plan(each)]):
+        raise InputError(f"{name}: holds no plan (*.toml); rig files and the settings of other tools do not count")
     return plans
+
+
+def is_suite(plan: str) -> bool:
+    """Whether `plan` stands for a folder. As in `find_plans`, a bundled name comes first."""
+    return Path(plan).is_dir() and plan not in bundled_plans()
+
+
+def is_plan(path: Path) -> bool:
+    """Whether to take a file found in a folder for a plan. In doubt it is one, so that no typo drops a test."""
+    if path.suffix != ".toml" or path.name.startswith(("_", ".")) or path.name in _TOOL_FILES:
+        return False
+    try:
+        keys = read_toml(path).keys()
+    except InputError:
+        return True
+    is_rig = "link" in keys and not keys & _PLAN_KEYS
+    return not is_rig
 
 
 def read_plan(path: Path) -> tuple[dict[str, Any], list[Path]]:

@@ -1,5 +1,6 @@
 """From a record to its verdict."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from enum import StrEnum
@@ -29,7 +30,7 @@ class CheckResult:
 
     def __str__(self) -> str:
         found = self.finding
-        if found.value is None:
+        if found.value is None or (found.note and not math.isfinite(found.value)):
             return f"{self.name}: {found.note}"
         place = f" at {found.where}" if found.where else ""
         time = f", {found.when_s:g} s" if found.when_s is not None else ""

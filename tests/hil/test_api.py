@@ -73,3 +73,9 @@ def test_a_signal_reaches_the_caller_once_the_run_is_safe_and_saved(
         run_plan(write_plan(controller=controller, duration_s=600), fast=True, out=tmp_path / "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert (summary["verdict"], summary["safe_state"], signal.getsignal(number)) == ("ABORTED", "confirmed", before)
+
+
+def test_a_signal_after_the_last_tick_is_not_lost(write_plan, tmp_path, monkeypatch):
+    monkeypatch.setattr("hil.run.conduct.write_results", lambda _: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        run_plan(write_plan(), fast=True, out=tmp_path / "out")
