@@ -6,6 +6,7 @@ import pytest
 
 from hil.plan import bundled_plans, load_scenario
 from hil.run import run_scenario
+from tests.test_plans import villains
 
 PLANS = bundled_plans()
 
@@ -58,10 +59,14 @@ def test_adaptive_passes_checks_that_a_rig_can_serve(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", PLANS)
-def test_its_villain_fails(name, tmp_path):
+def test_its_villain_fails(name, tmp_path, monkeypatch):
     assert name in VILLAINS, "a plan needs a controller that fails it"
     villain, check = VILLAINS[name]
     changes = {"controller.kind": f"villains:{villain}", "controller.module_folder": str(Path(__file__).parent)}
+    if name != "timing":
+        # A process of its own would cost each villain more than its run does.
+        build = getattr(villains, villain)
+        monkeypatch.setattr("hil.run.conduct._open_controller", lambda _, scenario, *__: build(scenario.setup))
     result = run(name, tmp_path, changes, fast=name != "timing")
     assert statuses(result)[check] == "fail", result.reason
     # A busy host can spoil a run in real time.
