@@ -18,9 +18,9 @@ from hil.controllers.asking import ask, described
 from hil.controllers.finding import imported
 from hil.controllers.messages import Greeting, SetupMessage
 from hil.links import frames
-from hil.links.child import Parent
 from hil.links.frames import Frame, Kind
 from hil.links.interface import Channel
+from hil.links.parent import Parent
 
 _PR_SET_PDEATHSIG = 1
 

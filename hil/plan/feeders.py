@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import Literal
+from typing import Literal, cast
 
 from pydantic import BaseModel, ConfigDict
 
 import fallback_plant
+from hil.isolation import IsolatedPlant
 from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, Floats, signal
 
 BUNDLED = Path(str(files("test_plans")))
@@ -32,8 +33,10 @@ class PlantSpec(BaseModel):
     period_s: float
     seed: int
 
-    def build(self) -> fallback_plant.Plant:
-        return fallback_plant.Plant(
+    def build(self, *, alone: bool = False) -> fallback_plant.Plant:
+        """A user's feeder might crash the engine, so it gets a process of its own unless it is `alone` in this one."""
+        build = partial(
+            fallback_plant.Plant,
             fallback_plant.read_model(self.model),
             self.ders,
             controls=self.controls,
@@ -42,6 +45,9 @@ class PlantSpec(BaseModel):
             period_s=self.period_s,
             seed=self.seed,
         )
+        if alone or self.model in bundled_feeders().values():
+            return build()
+        return cast(fallback_plant.Plant, IsolatedPlant(build))
 
 
 def input_setters(plant: fallback_plant.Plant, ders: Sequence[str]) -> dict[str, Callable[[float], None]]:

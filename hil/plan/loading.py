@@ -10,9 +10,10 @@ from pydantic import ValidationError
 
 from hil.errors import InputError
 from hil.files.schema import Fault, Key, faults_in
+from hil.plan.limits import MAX_TICKS
 from hil.plan.overrides import override
 from hil.plan.scenario import PlanFaultsError, Scenario, build_scenario
-from hil.plan.schema import MAX_TICKS, Plan
+from hil.plan.schema import Plan
 from hil.plan.sources import anchor_paths, read_plan
 
 _LISTS = ("der", "event", "check")

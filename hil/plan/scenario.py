@@ -10,12 +10,13 @@ import numpy as np
 
 import fallback_plant
 from control_core import Setup
-from hil.errors import InputError, suggest
+from hil.errors import InputError, PlantError, suggest
 from hil.files.schema import Fault, Key
 from hil.plan.controllers import Aids
 from hil.plan.feeders import InputWriter, PlantSpec, bundled_feeders
+from hil.plan.limits import MAX_NODES, MAX_NODES_TIMES_DERS, MAX_TICKS
 from hil.plan.profiles import Profile, Series, load_series
-from hil.plan.schema import MAX_TICKS, Plan
+from hil.plan.schema import Plan
 from hil.plan.timeline import Drive, Input, Rating, Timeline
 from hil.scope import Scope, name_faults
 from hil.seeds import Stream, generator, seed_for
@@ -102,6 +103,9 @@ def build_scenario(plan: Plan, path: Path) -> Scenario:
         feeder.switches,
         feeder.devices,
     )
+    if len(scope.nodes) > (most := min(MAX_NODES, MAX_NODES_TIMES_DERS // max(len(scope.ders), 1))):
+        cause = f"{len(scope.nodes):,} nodes are past the limit of {most:,} for {len(scope.ders)} DERs; name fewer"
+        faults.append(Fault(("feeder", "nodes"), cause))
     faults += [fault.under("event", at) for at, event in enumerate(plan.event) for fault in event.faults(scope)]
     faults += [fault.under("check", at) for at, check in enumerate(plan.check) for fault in check.faults(scope)]
     for at, aim in enumerate(plan.controller.node):
@@ -180,6 +184,8 @@ def _survey(spec: PlantSpec, faults: list[Fault]) -> FeederFacts | None:
     except fallback_plant.ModelError as error:
         faults += [Fault(("feeder", "model"), problem) for problem in error.problems]
         return None
+    except PlantError as error:
+        raise PlantError(f"{spec.model}: while it was loading, {error}") from error
 
 
 def _measured_nodes(plan: Plan, nodes: tuple[str, ...], faults: list[Fault]) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from hil.checks import CHECKS, Check
 from hil.files.schema import Name, Names, NotNegative, Positive, Share, Table, one_of
 from hil.plan.controllers import CONTROLLERS, ControllerTable, OwnController
 from hil.plan.events import EVENTS, Event, Injected
+from hil.plan.limits import MAX_CHECKS, MAX_DERS, MAX_EVENTS
 from hil.plan.profiles import Profile
 
 if TYPE_CHECKING:
@@ -20,9 +21,6 @@ else:
         one_of(EVENTS),
         one_of(CONTROLLERS, other=OwnController),
     )
-
-MAX_TICKS = 10_000_000
-MAX_DERS = 1000
 
 
 class Feeder(Table):
@@ -92,8 +90,8 @@ class Plan(Table):
     der: Annotated[list[Der], Field(max_length=MAX_DERS)] = []
     controller: AnyController = Field(default_factory=dict, validate_default=True)
     timing: Timing = Timing()
-    event: list[AnyEvent] = []
-    check: list[AnyCheck] = []
+    event: Annotated[list[AnyEvent], Field(max_length=MAX_EVENTS)] = []
+    check: Annotated[list[AnyCheck], Field(max_length=MAX_CHECKS)] = []
 
     @property
     def injects_faults(self) -> bool:

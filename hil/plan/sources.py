@@ -6,9 +6,8 @@ from typing import Any
 from hil.errors import InputError, suggest
 from hil.files.reading import read_toml, resolve_path
 from hil.plan.feeders import BUNDLED, bundled_feeders
+from hil.plan.limits import MAX_EXTENDS
 from hil.plan.overrides import forget_other_kind
-
-MAX_EXTENDS = 32
 
 _TOOL_FILES = {"pyproject.toml", "pytest.toml", "ruff.toml", "tox.toml", "uv.toml"}
 _PLAN_KEYS = {"extends", "feeder", "der", "duration_s"}

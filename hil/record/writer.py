@@ -3,6 +3,8 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -29,8 +31,7 @@ class Recorder:
         self._max_backlog_rows = _MAX_BACKLOG_BYTES // row_bytes
         # With no deadline to keep, writing in line is quicker than a thread and needs no backlog.
         self._in_line = header.mode == "fast"
-        self._file = path.open("xb")
-        self._stream = pa.ipc.new_stream(self._file, self._schema)
+        self._path = path
         self._rows: deque[Row] = deque()
         self._writing = threading.Lock()
         self._wake = threading.Event()
@@ -38,14 +39,18 @@ class Recorder:
         self._closing = False
         self._failure: OSError | None = None
         # Arrow holds the schema back until the first batch, and a record must open from the start.
-        self._write([])
+        with self._naming_the_file():
+            self._file = path.open("xb")
+            self._stream = pa.ipc.new_stream(self._file, self._schema)
+            self._write([])
         self._thread = threading.Thread(target=self._keep_writing, name="recorder", daemon=True)
         self._thread.start()
 
     def append(self, row: Row) -> None:
         """Queue a row. Raises the `OSError` of an earlier write that failed."""
         if self._failure:
-            raise self._failure
+            with self._naming_the_file():
+                raise self._failure
         self._rows.append(row)
         now_s = time.perf_counter()
         if len(self._rows) < self._batch_rows and now_s - self._woken_at_s < _WAKE_AFTER_S:
@@ -63,12 +68,19 @@ class Recorder:
         self._closing = True
         self._wake.set()
         self._thread.join()
-        with self._file:
+        with self._naming_the_file(), self._file:
             self._drain()
             if self._failure:
                 raise self._failure
             self._write([], {ENDING_KEY: ending.model_dump_json()})
             self._stream.close()
+
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(f"{self._path}: cannot be written: {error.strerror or error}") from error
 
     def _keep_writing(self) -> None:
         while not self._closing:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
+from hil.child import Child
 from hil.clock import Clock, SimulatedClock, WallClock
 from hil.errors import InputError
-from hil.links.child import Child
 from hil.links.client import FrameLink
 from hil.links.interface import Catalog, Contract, Debrief, Link
 from hil.links.lockstep import LockstepLink

@@ -1,6 +1,6 @@
 """The Typhoon gateway's own process, for a run that starts one itself."""
 
-from hil.links.child import serve_parent
+from hil.links.parent import serve_parent
 from hil.typhoon.device import TyphoonDevice
 from hil.typhoon.settings import TyphoonSettings
 

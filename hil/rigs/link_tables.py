@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
+from hil.child import Child
 from hil.errors import InputError
 from hil.files.schema import Fault, Name, Positive, Table, one_of
 from hil.links import direct
-from hil.links.child import Child
 from hil.links.client import FrameLink
 from hil.links.cobs_channel import tick_bytes
 from hil.links.ends import Baud, SerialEnd, ZmqEnd, plain_host, real_port

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,14 +19,18 @@ class SoftwareDevice:
     """Solves tick k half a period before the harness reads it, whether or not new setpoints have come.
 
     The half period is the slack of both sides: a run in which nothing is late sees what a fast run sees.
+
+    Args:
+        alone: The device has this process to itself, so the engine needs no other.
     """
 
-    def __init__(self, spec: PlantSpec) -> None:
+    def __init__(self, spec: PlantSpec, *, alone: bool = False) -> None:
         self._spec = spec
+        self._build = partial(spec.build, alone=alone)
         self._period_ns = round(spec.period_s * 1e9)
         self._ders = [der.name for der in spec.ders]
         with _as_plant_error():
-            self._plant = spec.build()
+            self._plant = self._build()
         self._fresh = True
         self._catalog = Catalog(
             description=f"OpenDSS, {spec.model.name}",
@@ -47,7 +52,7 @@ class SoftwareDevice:
             # Taps and inverters remember, so each run gets a new plant.
             self._plant.close()
             with _as_plant_error():
-                self._plant = self._spec.build()
+                self._plant = self._build()
         self._fresh = False
         self._inputs_at = np.flatnonzero(writes >= len(self._ders))
         self._inputs = InputWriter(self._plant, self._ders, [contract.writes[at] for at in self._inputs_at])
@@ -84,7 +89,7 @@ class SoftwareDevice:
         try:
             (self._inputs.write if tick else self._inputs.begin)(self._written[self._inputs_at])
             measured = self._plant.step(self._q_kvar, tick)
-        except (fallback_plant.SolveError, ValueError) as error:
+        except (fallback_plant.SolveError, PlantError, ValueError) as error:
             raise PlantError(f"the plant failed at {tick * self._spec.period_s:g} s: {error}") from error
         self._values: Floats = np.concatenate(measured, dtype=np.float64)[self._reads]
         self._tick = tick

@@ -27,10 +27,11 @@ def run_scenario(
     out: Path | None = None,
     watcher: Watcher | None = None,
     host: HostRequests | None = None,
+    full: bool = True,
 ) -> Result:
     """Run, save and judge a scenario on the software plant, or one that is fitted to a rig.
 
-    `watcher` is shown each tick's row, and must return at once.
+    `watcher` is shown each tick's row, and must return at once. Without `full`, only what the verdict needs is saved.
 
     Raises:
         InputError: Before any setpoint is sent.
@@ -50,7 +51,8 @@ def run_scenario(
             raise
         description = "" if isinstance(bench, Ending) else bench.catalog.description
         recorder = Recorder(folder / RECORD_FILE, header_for(scenario, fit, controller, fast, description))
-        sampler = None if fit or controller is None else Sampler(scenario, controller)
+        wanted = full or any(check.needs_model for check in scenario.plan.check)
+        sampler = Sampler(scenario, controller) if wanted and controller is not None and not fit else None
         watchers = [recorder.append, *([sampler.watch] if sampler else []), *([watcher] if watcher else [])]
         if isinstance(bench, Ending):
             ending = bench
@@ -64,15 +66,24 @@ def run_scenario(
             if sampler and ending.how == "completed":
                 with stop.interruptible():
                     save_reference(folder, work_out(scenario, sampler.snapshots))
-        except AbortedError as error:
-            ending = ending.model_copy(update=_ending_for(error, stop).model_dump(exclude_unset=True))
+            if full and isinstance(controller, Adaptive):
+                save_learnt(folder, controller.learnt(), scenario.scope.nodes, scenario.scope.ders)
+        except (AbortedError, PlantError, OSError) as error:
+            if ending.how == "completed":
+                ending = ending.model_copy(update=_ending_for(error, stop).model_dump(exclude_unset=True))
         finally:
-            recorder.close(ending)
-        if isinstance(controller, Adaptive):
-            save_learnt(folder, controller.learnt(), scenario.scope.nodes, scenario.scope.ders)
+            _close(recorder, ending)
         result = judge(open_record(folder))
-        write_results(result)
+        if full:
+            write_results(result)
     return result
+
+
+def _close(recorder: Recorder, ending: Ending) -> None:
+    try:
+        recorder.close(ending)
+    except OSError as error:
+        raise OSError(f"{error}; the run has ended, with safe state {ending.safe_state}") from error
 
 
 def _opening(scenario: Scenario, fit: Fit | None, fast: bool, stop: StopRequests) -> AbstractContextManager[Bench]:
@@ -114,7 +125,7 @@ def _ending_for(error: BaseException, stop: StopRequests) -> Ending:
     match error:
         case ControllerError():
             return Ending(how="controller", reason=str(error))
-        case PlantError():
+        case PlantError() | OSError():
             return Ending(how="error", reason=str(error))
         case _:
             return Ending(how="error", reason=f"{type(error).__name__}: {error}")

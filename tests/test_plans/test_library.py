@@ -33,16 +33,9 @@ VILLAINS = {
 SHORTENED_S = {"soak": 150, "timing": 1}
 
 
-@pytest.fixture(autouse=True)
-def _verdict_only(monkeypatch):
-    """Leave out the yardsticks and the report, which cost more than the run and have no say in these verdicts."""
-    monkeypatch.setattr("hil.run.conduct.Sampler", lambda *_: None)
-    monkeypatch.setattr("hil.run.conduct.write_results", lambda *_, **__: None)
-
-
 def run(name, out, changes, fast=True):
     shorter = {"duration_s": SHORTENED_S[name]} if name in SHORTENED_S else {}
-    return run_scenario(load_scenario(PLANS[name], changes | shorter), fast=fast, out=out)
+    return run_scenario(load_scenario(PLANS[name], changes | shorter), fast=fast, out=out, full=False)
 
 
 def statuses(result):

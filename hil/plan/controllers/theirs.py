@@ -12,12 +12,12 @@ import tomli_w
 from pydantic import ConfigDict
 
 from control_core import Controller, Setup
+from hil.child import Child
 from hil.controllers.asking import described
 from hil.controllers.client import RemoteController
 from hil.controllers.finding import imported
 from hil.controllers.messages import SetupMessage
 from hil.files.schema import Fault, Name, Positive, one_of
-from hil.links.child import Child
 from hil.links.ends import SerialEnd, ZmqEnd
 from hil.links.zeromq import ZmqChannel
 from hil.plan.controllers.base import Aids, ControllerTable

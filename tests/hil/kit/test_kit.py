@@ -63,7 +63,7 @@ def test_nothing_is_overwritten(write_plan, tmp_path, monkeypatch):
     (first / "rig.toml").write_text("mine")
     assert write_kit(scenario, None).parent == first
     assert (tmp_path / "kit-plan" / "rig.toml").read_text() == "mine"
-    with pytest.raises(InputError, match="rig.toml: cannot be written to"):
+    with pytest.raises(InputError, match="toml: cannot be written to"):
         write_kit(scenario, first / "rig.toml")
 
 

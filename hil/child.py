@@ -1,0 +1,102 @@
+"""A server in a process of its own, which never outlives the process that started it.
+
+The parent holds the child's standard input open. When the parent ends, however it ends, the child reads the
+end of that file, goes safe and exits. This needs no signal and works alike on Linux and Windows.
+"""
+
+import json
+import os
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import hil
+from hil.errors import PlantError
+
+# How long a child has to end by itself: if idle, and if it has a plant to make safe first.
+GRACE_S, SAFETY_GRACE_S = 3.0, 60.0
+
+
+class Child:
+    """Runs `python -m module`, and hands it `config` as one line.
+
+    With `echo`, what the child prints goes to our standard error.
+    """
+
+    def __init__(self, module: str, config: str, what: str, *, echo: bool = False) -> None:
+        self._what = what
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115 - closed in `close`.
+        search_path = [str(Path(hil.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=None if echo else self._errors,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, search_path))},
+            # Ctrl-C must reach the parent alone, which still needs the child in order to go safe.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self._process.stdin
+        assert self._process.stdout
+        self.stdin, self.stdout = self._process.stdin, self._process.stdout
+        with suppress(OSError):  # If the child is dead already, `address` will say why.
+            self.stdin.write(config.encode() + b"\n")
+            self.stdin.flush()
+
+    def address(self, timeout_s: float) -> str:
+        """Wait until the child listens, and return where."""
+        lines: queue.Queue[bytes] = queue.Queue()
+        threading.Thread(target=lambda: lines.put(self.stdout.readline()), daemon=True).start()
+        deadline_s = time.perf_counter() + timeout_s
+        while time.perf_counter() < deadline_s:
+            with suppress(queue.Empty):
+                if line := lines.get(timeout=0.05):
+                    said = json.loads(line)
+                    if "error" in said:
+                        raise PlantError(said["error"])
+                    return str(said["address"])
+            self.check_alive()
+        raise PlantError(f"{self._what} was not ready within {timeout_s:g} s")
+
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def check_alive(self) -> None:
+        if not self.is_alive():
+            raise self.death()
+
+    def death(self) -> PlantError:
+        """Tell how a child that has gone silent ended."""
+        try:
+            code = self._process.wait(GRACE_S)
+        except subprocess.TimeoutExpired:
+            return PlantError(f"the process of {self._what} broke off its answer")
+        self._errors.seek(0)
+        last_words = self._errors.read().decode(errors="replace").strip().splitlines()[-1:]
+        how = f"was ended by signal {-code}" if code < 0 else f"exited with code {code}"
+        return PlantError(": ".join([f"the process of {self._what} {how}", *last_words]))
+
+    def close(self, grace_s: float = GRACE_S + SAFETY_GRACE_S + 1) -> None:
+        with suppress(OSError):
+            self.stdin.close()
+        try:
+            self._process.wait(grace_s)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self.stdout.close()
+        self._errors.close()
+
+
+def private_output() -> BinaryIO:
+    """Take the pipe to the parent for ourselves, and send what libraries print to standard error."""
+    pipe = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    return pipe

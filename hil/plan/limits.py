@@ -1,0 +1,9 @@
+"""How large a plan may be. Each limit is well above real use; `docs/limits.md` lists them."""
+
+MAX_TICKS = 10_000_000
+MAX_DERS = 1000
+MAX_NODES = 200_000
+MAX_NODES_TIMES_DERS = 20_000_000
+MAX_EVENTS = 10_000
+MAX_CHECKS = 1000
+MAX_EXTENDS = 32
