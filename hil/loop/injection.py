@@ -4,7 +4,8 @@ The real link stays whole, so the plan's inputs, the trip limits and the safe se
 """
 
 from collections import Counter
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -25,9 +26,9 @@ class Injector:
     def __init__(self, scenario: Scenario) -> None:
         scope = self._scope = scenario.scope
         self.counters: Counter[str] = Counter()
-        self._links = _windows(scenario, LinkEvent)
-        self._meters = [(*each, select(scope.nodes, each[1].nodes)) for each in _windows(scenario, MeterEvent)]
-        self._ders = [(*each, select(scope.ders, each[1].ders)) for each in _windows(scenario, DerEvent)]
+        self._links = _Schedule(scenario, LinkEvent)
+        self._meters = _Schedule(scenario, MeterEvent, lambda event: select(scope.nodes, event.nodes))
+        self._ders = _Schedule(scenario, DerEvent, lambda event: select(scope.ders, event.ders))
         self._readings, self._setpoints = Lane(scope.period_s, self.counters), Lane(scope.period_s, self.counters)
         self._first_pu: dict[int, Floats] = {}
         self._arrived_kvar: Floats = np.zeros(len(scope.ders))
@@ -37,8 +38,8 @@ class Injector:
         """Return the voltages and delivered powers that reach the controller in this tick, if any do."""
         n = len(self._scope.nodes)
         values = np.concatenate((reading.v_pu, reading.q_delivered_kvar)) if reading else None
-        for number, event, window, nodes in self._meters:
-            if values is not None and tick in window:
+        for number, event, nodes in self._meters.at(tick):
+            if values is not None:
                 first_pu = self._first_pu.setdefault(number, values[nodes])
                 values[nodes] = event.misread(values[nodes], first_pu, self._rng(number, tick))
         if (values := self._readings.carry(tick, values, self._impairments(tick, "readings"))) is None:
@@ -56,16 +57,15 @@ class Injector:
     def reach(self, tick: int, moment: Moment, last_kvar: Floats) -> tuple[Floats, Floats]:
         """Return the least and the most that each DER can give at a tick."""
         low_kvar, high_kvar = moment.q_min_kvar.copy(), moment.q_max_kvar.copy()
-        for _, event, window, ders in self._ders:
-            if tick in window:
-                low_kvar[ders], high_kvar[ders] = event.reach(low_kvar[ders], high_kvar[ders], last_kvar[ders])
+        for _, event, ders in self._ders.at(tick):
+            low_kvar[ders], high_kvar[ders] = event.reach(low_kvar[ders], high_kvar[ders], last_kvar[ders])
         return low_kvar, high_kvar
 
     def _impairments(self, tick: int, direction: str) -> list[Impairment]:
         return [
             (event, self._rng(number, tick, direction == "setpoints"))
-            for number, event, window in self._links
-            if tick in window and event.direction in ("both", direction)
+            for number, event, _ in self._links.at(tick)
+            if event.direction in ("both", direction)
         ]
 
     def _rng(self, *indices: int) -> np.random.Generator:
@@ -73,6 +73,15 @@ class Injector:
         return generator(self._scope.seed, Stream.FAULTS, *indices)
 
 
-def _windows(scenario: Scenario, kind: type[E]) -> list[tuple[int, E, range]]:
-    numbered = sorted(enumerate(scenario.plan.event), key=lambda each: each[1].at_s)
-    return [(at, e, scenario.scope.window(e.at_s, e.until_s)) for at, e in numbered if isinstance(e, kind)]
+class _Schedule(Generic[E]):
+    """The plan's events of one kind."""
+
+    def __init__(self, scenario: Scenario, kind: type[E], chosen: Callable[[E], list[int]] = lambda _: []) -> None:
+        numbered = sorted(enumerate(scenario.plan.event), key=lambda each: each[1].at_s)
+        self._events = [(number, event, chosen(event)) for number, event in numbered if isinstance(event, kind)]
+        windows = [scenario.scope.window(event.at_s, event.until_s) for _, event, _ in self._events]
+        self._starts, self._stops = np.array([w.start for w in windows]), np.array([w.stop for w in windows])
+
+    def at(self, tick: int) -> list[tuple[int, E, list[int]]]:
+        """Return each event that is in force, with its number in the plan and the nodes or DERs that it chose."""
+        return [self._events[at] for at in np.flatnonzero((self._starts <= tick) & (tick < self._stops))]

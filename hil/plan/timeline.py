@@ -1,7 +1,9 @@
 """The plant's inputs and the DERs' limits as functions of the tick, so that a skipped tick shifts nothing."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +25,7 @@ class Drive:
 
 @dataclass(frozen=True)
 class Input:
-    """An input at rest, then overridden by each drive in turn, then multiplied by its profile."""
+    """An input at rest, then overridden by each drive in the order of their starts, then times its profile."""
 
     rest: float
     drives: Sequence[Drive] = ()
@@ -31,13 +33,26 @@ class Input:
 
     def at(self, ticks: range, period_s: float) -> Floats:
         values = np.full(len(ticks), self.rest)
-        for drive in self.drives:
-            start, stop = max(ticks.start, drive.window.start), min(ticks.stop, drive.window.stop)
-            if start < stop:
+        edges, on_top = self._stretches
+        for at in range(max(bisect_right(edges, ticks.start) - 1, 0), bisect_left(edges, ticks.stop)):
+            if drive := on_top[at]:
+                start, stop, offset = max(ticks.start, edges[at]), min(ticks.stop, edges[at + 1]), drive.window.start
                 every = np.broadcast_to(drive.values, len(drive.window))
-                offset = drive.window.start
                 values[start - ticks.start : stop - ticks.start] = every[start - offset : stop - offset]
         return values * self.profile.at(np.array(ticks) * period_s) if self.profile else values
+
+    @cached_property
+    def _stretches(self) -> tuple[list[int], list[Drive | None]]:
+        """Return the ticks at which a drive starts or stops, and the drive in force from each."""
+        edges = sorted({edge for drive in self.drives for edge in (drive.window.start, drive.window.stop)})
+        waiting, begun, on_top = list(reversed(self.drives)), list[Drive](), []
+        for edge in edges:
+            while waiting and waiting[-1].window.start <= edge:
+                begun.append(waiting.pop())
+            while begun and begun[-1].window.stop <= edge:
+                begun.pop()
+            on_top.append(begun[-1] if begun else None)
+        return edges, on_top
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,9 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hil.plan.timeline import Drive, Input
 
 
 def test_events_show_from_their_own_tick_and_match_the_closed_form(write_plan, run_fast, two_bus_voltage):
@@ -49,3 +53,11 @@ def test_reactive_limits_follow_active_power(tmp_path, write_plan, run_fast, own
     assert record.column("q_kvar")[:-1, 0] == pytest.approx(q_kvar[1:])
     assert record.column("q_delivered_kvar")[:, 0] == pytest.approx(q_kvar)
     assert record.column("v_pu")[:, 0] == pytest.approx(two_bus_voltage(q_kvar, p_kw=p_kw), abs=1e-6)
+
+
+@given(st.lists(st.tuples(st.integers(0, 30), st.integers(1, 30))), st.integers(0, 40), st.integers(1, 40))
+def test_the_latest_drive_in_force_wins_wherever_a_block_is_cut(spans, first, count):
+    drives = [Drive(range(start, start + length), float(at)) for at, (start, length) in enumerate(sorted(spans))]
+    ticks = range(first, first + count)
+    expected = [max((drive.values for drive in drives if tick in drive.window), default=-1) for tick in ticks]
+    assert Input(-1.0, drives).at(ticks, 0.1).tolist() == expected
