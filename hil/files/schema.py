@@ -15,6 +15,7 @@ from pydantic import (
     Field,
     Tag,
     ValidationError,
+    WithJsonSchema,
     model_validator,
 )
 from pydantic_core import ErrorDetails
@@ -55,8 +56,10 @@ def _one_as_list(value: object) -> object:
 
 
 # People write `bus = 49` and `nodes = "49"`, and mean no harm.
-Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name)]
-Names = Annotated[list[Name], BeforeValidator(_one_as_list)]
+_NAME: dict[str, Any] = {"type": ["string", "number"], "minLength": 1}
+_NAMES: dict[str, Any] = {"type": ["array", "string", "number"], "items": _NAME, "minLength": 1}
+Name = Annotated[str, Field(min_length=1), BeforeValidator(_number_as_name), WithJsonSchema(_NAME)]
+Names = Annotated[list[Name], BeforeValidator(_one_as_list), WithJsonSchema(_NAMES)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
