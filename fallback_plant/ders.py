@@ -23,6 +23,7 @@ class Der:
     """An inverter on every phase of `bus` ("49"), or on those named ("49.1", "728.1-2").
 
     Powers are totals over its phases, positive for injection. `response_s` is the time to 90 % of a step.
+    `replaces` names a PV system of the model, on the same phases, which the DER stands in for.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Der:
     p_kw: float = 0.0
     kva: float | None = None
     response_s: float = 0.0
+    replaces: str | None = None
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ in one surfaces in the solve that follows. Setting kW rescales kvar, so kvar is 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .ders import DER_FLOOR_PU, Connection, Floats
 from .engine import Engine, each
 from .noise import LOAD_STREAM, Noise
+from .photovoltaics import Terminal
 
 # The engine keeps the loads of an earlier solve in its matrix. From far above this scale they would
 # swamp the corrections, and a solve would seem to converge at once.
@@ -51,11 +52,11 @@ class Loads:
 
 
 class Generators:
-    """One constant-power generator for each DER."""
+    """One constant-power generator for each DER. `replaced` has the terminals of PV systems, by the DER's index."""
 
-    def __init__(self, engine: Engine, connections: Sequence[Connection]) -> None:
+    def __init__(self, engine: Engine, connections: Sequence[Connection], replaced: Mapping[int, Terminal]) -> None:
         self._engine = engine
-        self._indices = [_add_generator(engine, connection) for connection in connections]
+        self._indices = [_add_generator(engine, each, replaced.get(at)) for at, each in enumerate(connections)]
 
     def names(self) -> set[str]:
         every = self._engine.dss.Generators.AllNames()
@@ -70,7 +71,7 @@ class Generators:
             set_kvar(kvar)
 
 
-def _add_generator(engine: Engine, connection: Connection) -> int:
+def _add_generator(engine: Engine, connection: Connection, replaced: Terminal | None) -> int:
     dss, bus, nodes = engine.dss, connection.bus, connection.phases
     index = int(dss.Generators.Count()) + 1
     name = f"der{index}"
@@ -78,7 +79,9 @@ def _add_generator(engine: Engine, connection: Connection) -> int:
         name += "_"
     # Only one phase to neutral is rated line to neutral.
     kv = bus.base_v / 1e3 * (1 if len(nodes) == 1 else math.sqrt(3))
-    if bus.grounded:
+    if bus.grounded and replaced:  # across two phases, the same power gives other voltages than from each to neutral
+        wiring, nodes = f"phases={replaced.phases} conn={replaced.conn}", replaced.nodes
+    elif bus.grounded:
         wiring, nodes = f"phases={len(nodes)} conn=wye", (*nodes, bus.neutral)
     else:
         wiring = f"phases={len(connection.nodes)} conn=delta"

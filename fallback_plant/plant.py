@@ -13,8 +13,10 @@ from .equipment import Devices, Sources, open_disabled_lines, operate_line, read
 from .errors import DerError, ModelError, SolveError
 from .flatten import FlatModel, Flattener
 from .injections import Generators, Loads
+from .inventory import Inventory, take_inventory
 from .network import Meters, survey_buses
 from .noise import METER_STREAM, Noise
+from .photovoltaics import check_places, element_names, take_out
 from .script import Model
 
 Controls = Literal["off", "frozen", "timed"]
@@ -84,13 +86,15 @@ class Plant:
         except engine.errors as error:
             raise ModelError(f"{model.path}: {describe(error)}") from error
         try:
+            self._model_controls_off = engine.dss.Solution.ControlMode() == ControlMode.HELD
+            self._replaced = take_out(engine.dss, self._ders)
             self._loads = Loads(engine, load_noise, seed)
             self._sources, self._devices = Sources(engine), Devices(engine)
             self.source_pu, self.devices = self._sources.model_pu, self._devices.names
             self.source_base_v = self._sources.base_v
             open_disabled_lines(engine.dss)
             self._survey()
-            self._generators = Generators(engine, self._connections)
+            self._generators = Generators(engine, self._connections, self._replaced)
             self._inverters = Inverters(self._ders, self._period_s)
             self.settle()
             if read_lines(engine.dss) != self._lines:  # the model's own switch controls have acted
@@ -105,7 +109,7 @@ class Plant:
     def _survey(self) -> None:
         dss = self._engine.dss
         volts = self._engine.solve(ControlMode.HELD)
-        buses = survey_buses(dss, volts)
+        self._buses = buses = survey_buses(dss, volts)
         self._meters = Meters(buses, dss.Circuit.AllNodeNames())
         self.nodes, self.base_v = self._meters.nodes, self._meters.base_v
         v_pu = self._meters.read(volts)
@@ -113,6 +117,7 @@ class Plant:
         self._lines = read_lines(dss)
         self.switches = {name: closed for name, (_, closed) in self._lines.items()}
         self._connections = connect(self._ders, buses, dict(zip(self.nodes, v_pu, strict=True)))
+        check_places(self._replaced, self._connections, buses)
         self.der_nodes = tuple(connection.nodes for connection in self._connections)
         index = {node: i for i, node in enumerate(self.nodes)}
         # Three to a DER, repeated where it has fewer, so that one lookup serves them all.
@@ -224,12 +229,17 @@ class Plant:
                 row += dss.Loads.kW(), dss.Loads.kvar()
         return powers
 
+    def inventory(self) -> Inventory:
+        """The feeder's load, its PV systems and the buses that can take a DER. Nothing moves."""
+        v_pu = dict(zip(self.nodes, self.solve(self._inverters.q_kvar), strict=True))
+        return take_inventory(self._engine.dss, self._buses, v_pu, controls_off=self._model_controls_off)
+
     def flatten(self) -> FlatModel:
         """The feeder as it stands, without DERs or noise, as one plain script. Nothing moves."""
         self._loads.write(None)
         self._generators.write(*np.zeros((2, len(self._ders))))
         v_pu = self._meters.read(self._engine.solve(ControlMode.HELD))
-        flat = Flattener(self._engine, skipped=self._generators.names())
+        flat = Flattener(self._engine, skipped=self._generators.names() | element_names(self._ders))
         gap_pu = np.abs(self._meters.read(flat.solve()) - v_pu)[v_pu > _DEAD_PU].max(initial=0.0)
         return FlatModel(flat.script, flat.renamed, dict(flat.changes), float(gap_pu))
 

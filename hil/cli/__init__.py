@@ -14,10 +14,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(plans.init)
 app.command()(running.run)
 app.command()(profiling.profile)
 app.command()(plans.validate)
 app.command("list")(plans.list_bundled)
+app.command()(plans.schema)
 app.command()(records.report)
 app.command()(records.replay)
 app.command()(records.compare)

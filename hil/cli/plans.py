@@ -1,6 +1,50 @@
-"""Commands that look at plans without running them."""
+"""Commands that start plans, or look at them without running them."""
+
+import json
+import os
+import shlex
+import subprocess
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from hil.cli.options import Assignments, OptionalRig, PlanNames, changes_from
+
+
+class FileKind(StrEnum):
+    PLAN = "plan"
+    RIG = "rig"
+
+
+def init(
+    feeder: Annotated[Path, typer.Argument(metavar="FEEDER.dss", help="The master file of an OpenDSS model.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="PLAN", help="The plan to write; it must not exist. [default: FEEDER.toml]")
+    ] = None,
+    load_profile: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A CSV or xlsx series that multiplies every load.")
+    ] = None,
+    pv_profile: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A CSV or xlsx series that multiplies the PV power.")
+    ] = None,
+) -> None:
+    """Write a first plan for your own feeder, with DERs and checks that suit it."""
+    from hil.starter import start_plan
+
+    out = out or Path(f"{feeder.stem}.toml")
+    print(*start_plan(feeder, out, load_profile, pv_profile), sep="\n")
+    plan = os.path.join(os.curdir, out) if str(out).startswith("-") else str(out)  # noqa: PTH118 - Path drops the dot.
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    print(f"Next, with --fast or in real time:\n  {join(['hil', 'run', plan])}")
+
+
+def schema(kind: Annotated[FileKind, typer.Argument(help="The kind of file.")] = FileKind.PLAN) -> None:
+    """Print the JSON Schema of plans or of rig files, for an editor."""
+    from hil.rigs.json_schema import json_schema
+
+    print(json.dumps(json_schema(kind.value), indent=2))
 
 
 def validate(plan: PlanNames, rig: OptionalRig = None, assignments: Assignments = None) -> None:

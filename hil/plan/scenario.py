@@ -142,6 +142,7 @@ def _plant_spec(plan: Plan) -> PlantSpec:
             _p_at_load(der.p_kw, der.kva),
             der.kva,
             der.response_s,
+            der.replaces,
         )
         for name, der in zip(plan.der_names(), plan.der, strict=True)
     )
@@ -178,7 +179,9 @@ def _survey(spec: PlantSpec, faults: list[Fault]) -> FeederFacts | None:
                 tuple(plant.notes),
             )
     except fallback_plant.DerError as error:
-        faults += [Fault(("der", at, "bus"), cause) for at, cause in error.faults.items()]
+        for at, cause in error.faults.items():
+            about_pv = cause.startswith("replaces ")
+            faults.append(Fault(("der", at, "replaces" if about_pv else "bus"), cause.removeprefix("replaces ")))
         # Without its DERs the feeder can still vouch for the names in events and checks.
         return _survey(spec.model_copy(update={"ders": ()}), faults)
     except fallback_plant.ModelError as error:

@@ -43,6 +43,8 @@ class Der(Table):
     """A bus, or some phases of it, as in "49.1"."""
     name: Name | None = None
     """By default the bus."""
+    replaces: Name | None = None
+    """A PV system of the model, as in "PVSystem.roof", which is taken out so that this DER stands in for it."""
     q_max_kvar: NotNegative
     q_min_kvar: Annotated[float, Field(le=0)] | None = None
     """By default the negative of `q_max_kvar`."""
