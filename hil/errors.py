@@ -2,7 +2,8 @@
 
 import difflib
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(Exception):
@@ -31,11 +32,31 @@ class AbortedError(BaseException):
         return signal.Signals(self.number).name
 
 
+@contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Put a file or a key before each problem that is raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(f"{place}: {problem}" for problem in error.problems)) from error
+
+
+def closest(word: str, known: Iterable[str]) -> list[str]:
+    """Return up to three names that are close to `word`, the closest first."""
+    by_folded = {name.casefold(): name for name in sorted(known)}
+    return [by_folded[name] for name in difflib.get_close_matches(word[:200].casefold(), by_folded, n=3)]
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return "; did you mean ...?" with the names closest to `word`, or nothing if none is close."""
-    by_folded = {name.casefold(): name for name in sorted(known)}
-    close = difflib.get_close_matches(word.casefold(), by_folded, n=3)
-    return f"; did you mean {' or '.join(repr(by_folded[name]) for name in close)}?" if close else ""
+    close = closest(word, known)
+    return f"; did you mean {' or '.join(map(repr, close))}?" if close else ""
+
+
+def shortened(text: str, most: int = 60) -> str:
+    """Fit a user's text into a message: cut short, and with what cannot be seen spelt out."""
+    cut = text if len(text) <= most else f"{text[: most - 3]}..."
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in cut.replace("\t", " "))
 
 
 def some(names: Iterable[str], most: int = 5) -> str:

@@ -1,13 +1,19 @@
 """Read a user's file as bytes, text or TOML, or say in one line why not."""
 
-import tomllib
+import os
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from fallback_plant import decode_text
-from hil.errors import InputError
+from fallback_plant.files import Finder
+from hil.errors import InputError, shortened
+from hil.files.lenient import TomlError, parse_toml
+from hil.files.mending import syntax_problems
 
 MAX_TOML_BYTES = 4 * 2**20
+_MAX_PATH_CHARACTERS = 4096
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -21,14 +27,25 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = decode_text(read_bytes(path, MAX_TOML_BYTES))
+def read_toml(path: Path, repeated: Collection[str] = ()) -> dict[str, Any]:
+    """`repeated` names the tables of which the file may have several, for the sake of the messages."""
+    data = read_bytes(path, MAX_TOML_BYTES)
+    if data.startswith((b"PK\x03\x04", b"{\\rtf", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: is a word processor's or a spreadsheet's file; save it as plain text")
+    text = re.sub(r"\r{1,2}\n|\r", "\n", decode_text(data))
     try:
-        return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {error}") from error
+        return parse_toml(text)
+    except TomlError as error:
+        raise InputError(*(f"{path}: {problem}" for problem in syntax_problems(text, error, repeated))) from None
 
 
 def resolve_path(typed: str, beside: Path) -> Path:
-    """Return the file that a path typed in a file of folder `beside` stands for, whichever slash it uses."""
-    return (beside / Path(typed.replace("\\", "/")).expanduser()).resolve()
+    """Return the file that a path typed in a file of folder `beside` stands for, in any slash or letter case."""
+    try:
+        if len(typed) > _MAX_PATH_CHARACTERS:
+            raise ValueError("it is too long")
+        name = os.path.expanduser(typed.replace("\\", "/"))  # noqa: PTH111 - pathlib's raises on "~draft.csv".
+        return Finder().find(beside, name) or (beside / name).resolve()
+    except (OSError, RuntimeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"the path {shortened(typed, 120)!r} cannot be used: {cause}") from error

@@ -2,9 +2,10 @@
 
 import operator
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
@@ -20,9 +21,14 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from hil.errors import suggest
+from hil.errors import shortened, suggest
+from hil.files.hints import assignment, key_hint, key_meant, keys_meant, plain_key, value_hint
 
 Key = tuple[str | int, ...]
+
+MAX_FAULTS = 50
+# What someone means who gives a table as one word, as in `feeder = "ieee123"`.
+_MAIN_KEYS = {"feeder": "model", "load_profile": "file", "profile": "file"}
 
 
 @dataclass(frozen=True)
@@ -35,20 +41,27 @@ class Fault:
     def under(self, *parents: str | int) -> "Fault":
         return Fault((*parents, *self.key), self.cause)
 
+    @property
+    def place(self) -> str:
+        steps = (f"[{part}]" if isinstance(part, int) else f".{shortened(part)}" for part in self.key)
+        return "".join(steps).removeprefix(".")
+
     def __str__(self) -> str:
-        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.key)
-        return f"{path.removeprefix('.')}: {self.cause}" if path else self.cause
+        return f"{self.place}: {self.cause}" if self.key else self.cause
 
 
 @dataclass(frozen=True)
 class _UnknownKey:
-    """Takes the place of an unknown key's value, to carry a hint into pydantic's error."""
+    """Takes the place of an unknown key's value, to carry what a hint needs into pydantic's error."""
 
-    hint: str
+    value: object
+    known: Collection[str]
 
 
 def _number_as_name(value: object) -> object:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return getattr(value, "text", str(value))
+    return value
 
 
 def _one_as_list(value: object) -> object:
@@ -70,10 +83,19 @@ def fold(word: str) -> str:
     return re.sub(r"[\s_-]+", "-", word.strip().casefold())
 
 
-def _as_listed(value: object, annotation: object) -> object:
-    if not isinstance(value, str) or get_origin(annotation) is not Literal:
-        return value
-    return next((choice for choice in get_args(annotation) if fold(str(choice)) == fold(value)), value)
+def _as_annotated(value: object, annotation: object) -> object:
+    """Take a choice in any spelling, and 1.0 where a whole number is wanted."""
+    if get_origin(annotation) is Literal and isinstance(value, str | float):
+        typed = fold(value) if isinstance(value, str) else f"{value:g}"
+        return next((choice for choice in get_args(annotation) if fold(str(choice)) == typed), value)
+    # Past 2**53, a float may not be the number that was typed.
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 and _is_whole(annotation):
+        return int(value)
+    return value
+
+
+def _is_whole(annotation: object) -> bool:
+    return annotation is int or any(map(_is_whole, get_args(annotation)))
 
 
 class Table(BaseModel):
@@ -88,14 +110,16 @@ class Table(BaseModel):
     def _tidy(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        tidied = {}
+        fields, tidied = cls.model_fields, {}
         for key, value in data.items():
-            if key in cls.model_fields:
-                tidied[key] = _as_listed(value, cls.model_fields[key].annotation)
-            elif cls.model_config.get("extra") == "allow":
-                tidied[key] = value
+            if key in fields:
+                tidied[key] = _as_annotated(value, fields[key].annotation)
+            elif cls.model_config.get("extra") != "allow":
+                tidied[key] = _UnknownKey(value, fields)
+            elif plain_key(key) in fields:
+                raise ValueError(f"has {key!r}{key_hint(key, value, fields)}")
             else:
-                tidied[key] = _UnknownKey(suggest(key, cls.model_fields))
+                tidied[key] = value
         return tidied
 
 
@@ -112,7 +136,8 @@ def one_of(tables: Iterable[type[Table]], key: str = "kind", other: type[Table] 
 
     def tag_of(data: object) -> str | None:
         kind = data.get(key, *defaults) if isinstance(data, dict) else getattr(data, key, None)
-        if not isinstance(kind, str):
+        # With its kind misspelt as a key, a table would be taken for the default kind and all its keys refused.
+        if not isinstance(kind, str) or (isinstance(data, dict) and key not in data and _misspelling(key, data)):
             return None
         return _tag("module:Class" if ":" in kind else by_folded.get(fold(kind), kind))
 
@@ -129,34 +154,107 @@ def _tag(kind: str) -> str:
     return f"\0{kind}"
 
 
-def faults_in(error: ValidationError) -> Iterator[Fault]:
-    for details in error.errors():
-        key = tuple(part for part in details["loc"] if not str(part).startswith("\0"))
-        yield _explain(details).under(*key)
+def _misspelling(key: str, table: Mapping[str, Any]) -> str | None:
+    return next((typed for typed in islice(table, MAX_FAULTS) if keys_meant(typed, [key])), None)
 
 
-def _explain(details: ErrorDetails) -> Fault:
+def repeated_tables(file: type[Table]) -> list[str]:
+    """Return the tables that are written with double brackets."""
+    return [key for key, field in file.model_fields.items() if get_origin(field.annotation) is list]
+
+
+def faults_in(error: ValidationError, homes: Mapping[str, str] | None = None) -> Iterator[Fault]:
+    """Yield the first `MAX_FAULTS` faults. A key that is misspelt or misplaced is not also called missing.
+
+    Args:
+        error: What pydantic found.
+        homes: For a key that may have strayed, the header that it belongs under; see `homes_in`.
+    """
+    found = [(_key_of(details), details) for details in error.errors(include_url=False)[:MAX_FAULTS]]
+    strays = {key: _stray(key, details["input"], homes or {}) for key, details in found if _is_unknown(details)}
+    explained = {meant for _, keys in strays.values() for meant in keys}
+    for key, details in found:
+        if key in strays:
+            yield Fault(key, f"unknown key{strays[key][0]}")
+        elif details["type"] != "missing" or key not in explained:
+            yield _explain(details, key).under(*key)
+    if error.error_count() > MAX_FAULTS:
+        yield Fault((), f"has more faults than these {MAX_FAULTS}")
+
+
+def homes_in(file: type[Table]) -> dict[str, str]:
+    """Return the header that each key of a file's top level and plain tables belongs under; "" is the top."""
+    homes: dict[str, str] = {}
+    for name, field in file.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Table):
+            homes |= dict.fromkeys(field.annotation.model_fields, name)
+    return homes | dict.fromkeys(file.model_fields, "")
+
+
+def _key_of(details: ErrorDetails) -> Key:
+    return tuple(part for part in details["loc"] if not str(part).startswith("\0"))
+
+
+def _is_unknown(details: ErrorDetails) -> bool:
+    return isinstance(details["input"], _UnknownKey)
+
+
+def _stray(key: Key, given: _UnknownKey, homes: Mapping[str, str]) -> tuple[str, list[Key]]:
+    """Return a hint for an unknown key, and the keys that it may have been meant for."""
+    parents, typed, value = key[:-1], str(key[-1]), given.value
+    is_list = isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+    meant = keys_meant(typed, given.known)
+    if typed in homes and not key_meant(typed, given.known) and not is_list and not isinstance(value, dict):
+        home = homes[typed]
+        place = f"under [{home}]" if home else "at the top of the file, above the first [table]"
+        return f" here; write {assignment(typed, value)} {place}", [(home, typed) if home else (typed,), (home,)]
+    hint = key_hint(typed, value, given.known)
+    if is_list and meant and not parents:
+        hint = f"; did you mean {meant[0]!r}? Then write [[{meant[0]}]]"
+    return hint, [(*parents, each) for each in meant[:1]]
+
+
+def _explain(details: ErrorDetails, key: Key) -> Fault:
     given = details["input"]
+    header = ".".join(part for part in key if isinstance(part, str))
     match details["type"]:
         case "extra_forbidden":
-            return Fault((), f"unknown key{getattr(given, 'hint', '')}")
+            return Fault((), "unknown key")
         case "missing":
             return Fault((), "is missing")
         case "value_error":
             return Fault((), str(details["ctx"]["error"]))
         case "kind" if isinstance(given, dict):
-            key, kinds = details["ctx"]["key"], details["ctx"]["kinds"].split()
-            found = f"is {given[key]!r}" if key in given else "is missing"
-            hint = suggest(str(given.get(key, "")), kinds)
-            return Fault((key,), f"{found}, and should be one of {', '.join(kinds)}{hint}")
+            return _kind_fault(given, details["ctx"]["key"], details["ctx"]["kinds"].split())
         case "kind" | "model_type" | "dict_type":
-            return Fault((), f"should be a table, not {_shown(given)}")
+            return Fault((), _not_a_table(header, given, details.get("ctx", {})))
         case "list_type" if isinstance(given, dict):
-            return Fault((), f"should be a list of tables; write [[{details['loc'][-1]}]], with double brackets")
-        case _:
-            return Fault((), f"{details['msg'].removeprefix('Input ')}, not {_shown(given)}")
+            return Fault((), f"should be a list of tables; write [[{header}]], with double brackets")
+        case "too_long":
+            return Fault((), f"has {len(given):,} items, past the limit of {details['ctx']['max_length']:,}")
+        case "literal_error" if isinstance(given, str):
+            hint = suggest(given, re.findall(r"'([^']+)'", details["ctx"]["expected"]))
+        case fault:
+            hint = value_hint(header.rpartition(".")[2], given, fault)
+    return Fault((), f"{details['msg'].removeprefix('Input ')}, not {_shown(given)}{hint}")
+
+
+def _kind_fault(table: dict[str, Any], key: str, kinds: list[str]) -> Fault:
+    if key not in table and (typed := _misspelling(key, table)):
+        return Fault((typed,), f"unknown key{key_hint(typed, table[typed], [key])}")
+    found = f"is {_shown(table[key])}" if key in table else "is missing"
+    return Fault((key,), f"{found}, and should be one of {', '.join(kinds)}{suggest(str(table.get(key, '')), kinds)}")
+
+
+def _not_a_table(header: str, given: object, context: Mapping[str, Any]) -> str:
+    if isinstance(given, list) and given and isinstance(given[0], dict):
+        return f"should be one table; write [{header}], with single brackets, once"
+    name = header.rpartition(".")[2]
+    key = context.get("key") or _MAIN_KEYS.get(name)
+    hint = f"; write {name} = {{ {assignment(key, given)} }}" if key and isinstance(given, str) else ""
+    is_item = name in ("event", "check")
+    return f"should be a table, not {_shown(given)}{'' if is_item else hint}"
 
 
 def _shown(value: object) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return shortened(repr(value))

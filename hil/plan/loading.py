@@ -8,15 +8,16 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from hil.errors import InputError
-from hil.files.schema import Fault, Key, faults_in
+from hil.errors import InputError, shortened
+from hil.files.schema import MAX_FAULTS, Fault, Key, faults_in, homes_in
 from hil.plan.limits import MAX_TICKS
-from hil.plan.overrides import override
+from hil.plan.overrides import is_overridden, override
 from hil.plan.scenario import PlanFaultsError, Scenario, build_scenario
 from hil.plan.schema import Plan
-from hil.plan.sources import anchor_paths, read_plan
+from hil.plan.sources import Sources, anchor_paths, read_plan
 
 _LISTS = ("der", "event", "check")
+_LONGEST_CAUSE = 2000
 
 
 def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -25,18 +26,29 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     Raises:
         InputError: With a line for each fault, naming file, key and cause.
     """
-    data, bases = read_plan(path)
+    sources = read_plan(path)
+    data = copy.deepcopy(sources.data)
     override(data, changes or {})
     data.setdefault("name", path.stem)
     anchor_paths(data, path.parent)
     try:
-        return replace(build_scenario(Plan.model_validate(data), path), bases=tuple(bases))
+        return replace(build_scenario(Plan.model_validate(data), path), bases=sources.bases)
     except ValidationError as error:
-        faults = list(faults_in(error))
-        faults += _faults_in_the_rest(data, faults, path)
+        faults = list(faults_in(error, homes_in(Plan) | {"replaces": ""}))
+        if error.error_count() <= MAX_FAULTS:
+            faults += _faults_in_the_rest(data, faults, path)
     except PlanFaultsError as error:
         faults = error.faults
-    raise InputError(*(f"{path}: {fault}" for fault in faults))
+    problems = [f"{path}: {_told(fault, sources, changes or {})}" for fault in faults[: MAX_FAULTS + 1]]
+    if unlisted := len(faults) - len(problems):
+        problems.append(f"{path}: has {unlisted:,} more faults")
+    raise InputError(*problems)
+
+
+def _told(fault: Fault, sources: Sources, changes: Mapping[str, Any]) -> str:
+    origin = None if is_overridden(fault.key, changes) else sources.inherited(fault.key)
+    text = str(fault) if len(fault.cause) <= _LONGEST_CAUSE else shortened(str(fault), _LONGEST_CAUSE)
+    return f"{text} (inherited: {origin})" if origin else text
 
 
 def narrowed(scenario: Scenario, nodes: Sequence[str]) -> Scenario:

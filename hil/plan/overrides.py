@@ -2,20 +2,20 @@
 
 import copy
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hil.errors import InputError
-from hil.files.schema import fold
+from hil.files.lenient import TomlError, parse_toml
+from hil.files.schema import Key, fold
 from hil.plan.controllers import ControllerTable
 
 
 def parse_value(text: str) -> Any:
     """Read a TOML value; anything else is a string, which spares the user a second layer of quotes."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        return parse_toml(f"value = {text}")["value"]
+    except TomlError:
         return text
 
 
@@ -39,6 +39,13 @@ def override(data: dict[str, Any], changes: Mapping[str, Any]) -> None:
             _assign(data, re.sub(r"\[(\d+|\*)\]", r".\1", key).split("."), value)
         except LookupError as error:
             raise InputError(f"--set {key}: {error.args[0]}") from None
+
+
+def is_overridden(key: Key, changes: Iterable[str]) -> bool:
+    """Whether one of the dotted keys in `changes` may have set this key."""
+    names = [part for part in key if isinstance(part, str)]
+    changed = (re.findall(r"[^\W\d][\w-]*", change) for change in changes)
+    return any(names[: len(steps)] == steps for steps in changed)
 
 
 def forget_other_kind(data: dict[str, Any], kind: Any) -> None:

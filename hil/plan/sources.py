@@ -1,18 +1,50 @@
 """A plan's keys as its file and the files that it extends give them, with every path made absolute."""
 
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from hil.errors import InputError, suggest
+from hil.errors import InputError, blaming, closest, shortened, suggest
+from hil.files.hints import assignment, plain_key
 from hil.files.reading import read_toml, resolve_path
+from hil.files.schema import MAX_FAULTS, Fault, Key, fold, repeated_tables
+from hil.files.sorts import require, sort_of
 from hil.plan.feeders import BUNDLED, bundled_feeders
 from hil.plan.limits import MAX_EXTENDS
 from hil.plan.overrides import forget_other_kind
+from hil.plan.schema import Plan
 
 _TOOL_FILES = {"pyproject.toml", "pytest.toml", "ruff.toml", "tox.toml", "uv.toml"}
-_PLAN_KEYS = {"extends", "feeder", "der", "duration_s"}
+_INHERITING = ("extends", "replaces")
 _NOT_INHERITED = ("name", "description")
 _ADDED_TO = ("event", "check")
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A plan's keys, merged, and each file's own keys: the plan's first, then its bases', the nearest first."""
+
+    data: dict[str, Any]
+    layers: dict[Path, dict[str, Any]]
+
+    @property
+    def bases(self) -> tuple[Path, ...]:
+        return tuple(self.layers)[1:]
+
+    def inherited(self, key: Key) -> str | None:
+        """If a key comes from a base, say which, and where in it."""
+        for file, layer in self.layers.items():
+            match key, layer.get(str(key[0])) if key else None:
+                case (str(name), int(at), *inner), list(own) if name in _ADDED_TO and at >= len(own):
+                    key = (name, at - len(own), *inner)
+                case (_, str(inner_key), *_), dict(table) if inner_key not in table:
+                    pass
+                case _, None:
+                    pass
+                case _:
+                    return f"{Fault(key, '').place} in {file}" if file in self.bases else None
+        return None
 
 
 def bundled_plans() -> dict[str, Path]:
@@ -27,8 +59,14 @@ def find_plans(name: str) -> list[Path]:
     if name in bundled:
         return [bundled[name]]
     if not path.is_dir():
-        raise InputError(f"{name}: is no file, folder or bundled plan{suggest(name, bundled)}")
-    if not (plans := [each for each in sorted(path.glob("*.toml")) if is_plan(each)]):
+        if fold(name) in bundled:
+            return [bundled[fold(name)]]
+        if (found := resolve_path(name, Path())).is_file():
+            return [found]
+        # Notepad adds .txt to a name, and Explorer hides it.
+        beside = [f"{name}{end}" for end in (".toml", ".txt", ".toml.txt") if Path(f"{name}{end}").is_file()]
+        raise InputError(f"{name}: is no file, folder or bundled plan{suggest(name, beside or bundled)}")
+    if not (plans := [each for each in sorted(path.iterdir()) if is_plan(each)]):
         raise InputError(f"{name}: holds no plan (*.toml); rig files and the settings of other tools do not count")
     return plans
 
@@ -40,31 +78,53 @@ def is_suite(plan: str) -> bool:
 
 def is_plan(path: Path) -> bool:
     """Whether to take a file found in a folder for a plan. In doubt it is one, so that no typo drops a test."""
-    if path.suffix != ".toml" or path.name.startswith(("_", ".")) or path.name in _TOOL_FILES:
+    if path.suffix.lower() != ".toml" or path.name.startswith(("_", ".")) or path.name in _TOOL_FILES:
         return False
     try:
-        keys = read_toml(path).keys()
+        return sort_of(read_toml(path)) != "rig"
     except InputError:
         return True
-    is_rig = "link" in keys and not keys & _PLAN_KEYS
-    return not is_rig
 
 
-def read_plan(path: Path) -> tuple[dict[str, Any], list[Path]]:
-    """Return the plan's keys, and the files that it extends, the nearest first."""
-    layers = {path.resolve(): read_toml(path)}
+def read_plan(path: Path) -> Sources:
+    layers = {path.resolve(): _read_layer(path)}
     while (typed := layers[last := next(reversed(layers))].pop("extends", None)) is not None:
         base = _base(typed, last)
         if base in layers:
             raise InputError(f"{last}: extends: {base.name} leads back here, so the plans form a loop")
         if len(layers) > MAX_EXTENDS:
             raise InputError(f"{path}: extends: is nested past the limit of {MAX_EXTENDS} plans")
-        layers[base] = read_toml(base)
+        layers[base] = _read_layer(base)
     data: dict[str, Any] = {}
     for file, layer in reversed(layers.items()):
-        anchor_paths(layer, file.parent)
+        with blaming(file):
+            anchor_paths(layer, file.parent)
         data = _extended({key: value for key, value in data.items() if key not in _NOT_INHERITED}, layer, file)
-    return data, [*layers][1:]
+    return Sources(data, layers)
+
+
+def _read_layer(path: Path) -> dict[str, Any]:
+    """Read one file. What would leave a plan without its base is refused at once, as all else would follow from it."""
+    if path.suffix.lower() == ".dss":
+        raise InputError(f"{path}: is a feeder, not a plan; `hil init` writes a plan for it")
+    data = read_toml(path, repeated_tables(Plan))
+    require("plan", data, path)
+    known = [*Plan.model_fields, *_INHERITING]
+    for key, value in islice(data.items(), MAX_FAULTS):
+        if key not in known and (meant := closest(plain_key(key), known)) and meant[0] in _INHERITING:
+            hint = f"did you mean {meant[0]!r}? Then write {assignment(meant[0], value)}"
+            raise InputError(f"{path}: {Fault((key,), f'unknown key; {hint}')}")
+        for table in value if isinstance(value, list) else [value]:
+            if isinstance(table, dict) and "extends" in table and not _is_own_class(table):
+                hint = (
+                    f"write {assignment('extends', table['extends'])} at the top of the file, above the first [table]"
+                )
+                raise InputError(f"{path}: {Fault((key, 'extends'), f'unknown key here; {hint}')}")
+    return data
+
+
+def _is_own_class(table: dict[str, Any]) -> bool:
+    return ":" in str(table.get("kind", ""))
 
 
 def anchor_paths(data: dict[str, Any], folder: Path) -> None:
@@ -72,13 +132,16 @@ def anchor_paths(data: dict[str, Any], folder: Path) -> None:
     tables = [data.get("feeder"), data.get("controller"), *(data["der"] if isinstance(data.get("der"), list) else [])]
     for table in (table for table in tables if isinstance(table, dict)):
         places: list[tuple[Any, str]]
-        if ":" in str(table.get("kind", "")):
+        if _is_own_class(table):
             table.setdefault("module_folder", ".")
             places = [(table, "module_folder")]
         else:
             places = [(table, "warm_start"), (table.get("link"), "keys")]
             places += [(table.get(key), "file") for key in ("profile", "load_profile")]
-            places += [(table, "model")] if str(table.get("model")) not in bundled_feeders() else []
+            if "model" in table and (name := fold(str(table["model"]))) in bundled_feeders():
+                table["model"] = name
+            else:
+                places += [(table, "model")]
         for holder, key in places:
             if isinstance(holder, dict) and isinstance(holder.get(key), str):
                 holder[key] = str(resolve_path(holder[key], folder))
@@ -86,21 +149,25 @@ def anchor_paths(data: dict[str, Any], folder: Path) -> None:
 
 def _base(typed: object, plan: Path) -> Path:
     if not isinstance(typed, str):
-        raise InputError(f"{plan}: extends: should name one plan, not {typed!r}")
+        raise InputError(f"{plan}: extends: should name one plan, not {shortened(repr(typed))}")
     bundled = bundled_plans()
-    if (path := resolve_path(typed, plan.parent)).is_file():
+    with blaming(f"{plan}: extends"):
+        path = resolve_path(typed, plan.parent)
+    if path.is_file():
         return path
-    if typed not in bundled:
-        raise InputError(f"{plan}: extends: {path} is no file or bundled plan{suggest(typed, bundled)}")
-    return bundled[typed].resolve()
+    if fold(typed) not in bundled:
+        beside = [each.name for each in plan.parent.glob("*.toml") if each != plan]
+        raise InputError(f"{plan}: extends: {path} is no file or bundled plan{suggest(typed, [*bundled, *beside])}")
+    return bundled[fold(typed)].resolve()
 
 
 def _extended(base: dict[str, Any], own: dict[str, Any], file: Path) -> dict[str, Any]:
     """Tables merge key by key. Events and checks are added to the base's, but for those named in `replaces`."""
-    replaced = own.pop("replaces", [])
-    replaced = replaced if isinstance(replaced, list) else [replaced]
-    if any(key not in _ADDED_TO for key in replaced):
-        raise InputError(f'{file}: replaces: should list "event", "check" or both, not {replaced!r}')
+    typed = own.pop("replaces", [])
+    replaced = [fold(str(key)) for key in (typed if isinstance(typed, list) else [typed])]
+    if wrong := [key for key in replaced if key not in _ADDED_TO]:
+        cause = f'should list "event", "check" or both, not {shortened(wrong[0])!r}{suggest(wrong[0], _ADDED_TO)}'
+        raise InputError(f"{file}: replaces: {cause}")
     if isinstance(own.get("controller"), dict) and "kind" in own["controller"]:
         forget_other_kind(base, own["controller"]["kind"])
     merged = {key: value for key, value in base.items() if key not in replaced}

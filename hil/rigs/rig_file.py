@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from hil.errors import InputError
+from hil.errors import InputError, blaming
 from hil.files.reading import read_toml, resolve_path
-from hil.files.schema import NotNegative, Positive, Table, faults_in, one_of
+from hil.files.schema import NotNegative, Positive, Table, faults_in, homes_in, one_of, repeated_tables
+from hil.files.sorts import require
 from hil.links.zeromq import is_loopback
 from hil.rigs.link_tables import LINKS, LinkTable
 from hil.rigs.signal_tables import DeliveredSignals, InputSignals, PositionSignals, SetpointSignals, VoltageSignals
@@ -61,17 +62,20 @@ class Rig:
 
 def load_rig(path: Path) -> Rig:
     """Raises `InputError` with a line for each fault, naming file, key and cause."""
-    return parse_rig(read_toml(path), path)
+    data = read_toml(path, repeated_tables(RigFile))
+    require("rig", data, path)
+    return parse_rig(data, path)
 
 
 def parse_rig(data: dict[str, Any], path: Path) -> Rig:
     data = {"name": path.stem} | data
     if isinstance(data.get("link"), dict):
-        data["link"] = _anchored(data["link"], path.parent)
+        with blaming(f"{path}: link"):
+            data["link"] = _anchored(data["link"], path.parent)
     try:
         return Rig(path, RigFile.model_validate(data))
     except ValidationError as error:
-        raise InputError(*(f"{path}: {fault}" for fault in faults_in(error))) from None
+        raise InputError(*(f"{path}: {fault}" for fault in faults_in(error, homes_in(RigFile)))) from None
 
 
 def _anchored(link: dict[str, Any], folder: Path) -> dict[str, Any]:
