@@ -1,0 +1,89 @@
+"""What the words above a column say about it."""
+
+import re
+import unicodedata
+from contextlib import suppress
+
+from fallback_plant import decode_text
+
+_UNITS = {
+    "ms": "ms msec millis millisecond milliseconds",
+    "s": "s sec secs second seconds sek sekunde sekunden seconde secondes segundos",
+    "min": "min mins minute minutes minuten minutos",
+    "h": "h hr hrs hour hours std stunde stunden heure heures hora horas",
+    "d": "d day days tag tage jour jours",
+}
+_UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
+_DATE = r"date|datum|fecha|datetime|timestamp|zeitstempel"
+_TIME = re.compile(rf"{_DATE}|time|times|elapsed|epoch|zeit|uhrzeit|temps|tiempo|tempo|tijd|tid|czas")
+_FILLER = re.compile(r"t|in|of|the|since|from|start|stamp|utc|gmt|local|unix|sim|simulation|run|rel|relative|hh|mm|ss")
+_COUNTER = re.compile(r"|index|idx|unnamed 0|row|no|nr|n|i|id|sample")
+_UNIT_CELL = re.compile(
+    r"[\[(].*[\])]|-|%|[kmg]?(?:w|va|var|wh|v|a)(?:/m\^?2)?|p\.?u\.?|°?[cf]|hz|utc|ts|rn|avg|smp|units?|[ymdhs:/. -]+"
+)
+
+
+def _plain(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().strip()
+
+
+def words(label: str) -> list[str]:
+    """Split a header so that "Time (s)", "time_s" and "TimeS" are alike."""
+    return re.findall(r"[^\W_]+", _plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label)))
+
+
+def same_name(typed: str, header: str) -> bool:
+    """Whether a header is the one typed, but for letter case, punctuation and the file's code page."""
+    # A code page is not marked in a file, and all were decoded as the Western one.
+    spellings = [typed]
+    for page in ("cp1250", "cp1251", "cp932", "gbk", "cp949"):
+        with suppress(UnicodeEncodeError):
+            spellings.append(decode_text(typed.encode(page)))
+    return any(_letters(spelling) == _letters(header) != "" for spelling in spellings)
+
+
+def _letters(label: str) -> str:
+    return "".join(words(label))
+
+
+def without_unit(label: str) -> str:
+    return re.split(r"[\[(]", _plain(label))[0]
+
+
+def names_time(label: str) -> bool:
+    """Whether a header can mean nothing but time."""
+    found = words(without_unit(label))
+    rest = [word for word in found if not _TIME.fullmatch(word)]
+    t_with_unit = found[:1] == ["t"] and any(word in _UNIT_OF for word in words(label))
+    return (len(rest) < len(found) or t_with_unit) and all(word in _UNIT_OF or _FILLER.fullmatch(word) for word in rest)
+
+
+def may_name_time(label: str) -> bool:
+    """Whether a header means time if its column rises: "t" and "min" could also be a temperature and a minimum."""
+    found = words(without_unit(label))
+    return bool(found) and all(word in _UNIT_OF or _FILLER.fullmatch(word) for word in found)
+
+
+def names_date(label: str) -> bool:
+    return bool(re.search(_DATE, _plain(label)))
+
+
+def names_counter(label: str) -> bool:
+    return bool(_COUNTER.fullmatch(" ".join(words(label))))
+
+
+def is_unit(cell: str) -> bool:
+    return _plain(cell) in _UNIT_OF or bool(_UNIT_CELL.fullmatch(_plain(cell)))
+
+
+def unit_of_time(label: str) -> str | None:
+    """Return the unit that a header gives, "?" if what it gives is not clear, or None."""
+    if re.search(r"(?<![h:m])mm?:ss", _plain(label)):
+        return "s"
+    found = words(re.sub(r"(?i)of[ _](?:the[ _])?(?:day|hour)", "", label))
+    units = {_UNIT_OF[word] for word in found if word in _UNIT_OF}
+    if len(units) == 1 and not any(word.isdigit() for word in found):
+        return units.pop()
+    brackets = " ".join(re.findall(r"[\[(](.*?)[\])]", _plain(label)))
+    odd = any(not _FILLER.fullmatch(word) for word in words(brackets)) or {"us", "ns", "μs"} & set(found)
+    return "?" if units or odd else None
