@@ -48,8 +48,8 @@ def solved_systems(dss: Any, buses: dict[str, Bus]) -> list[tuple[Der, float]]:
     return found
 
 
-def take_out(dss: Any, ders: Sequence[Der]) -> dict[int, Terminal]:
-    """Disable the PV systems that DERs replace, and return their terminals by the DER's index."""
+def find_replaced(dss: Any, ders: Sequence[Der]) -> dict[int, Terminal]:
+    """The terminals of the PV systems that DERs replace, by the DER's index."""
     wanted = {index: der.replaces for index, der in enumerate(ders) if der.replaces is not None}
     if not wanted:
         return {}
@@ -67,12 +67,17 @@ def take_out(dss: Any, ders: Sequence[Der]) -> dict[int, Terminal]:
             taken.add(name)
             dss.PVsystems.Idx(enabled[name])
             terminals[index] = _terminal(dss)
-            dss.CktElement.Enabled(False)
     if faults:
         raise DerError(faults)
-    _release_from_controls(dss, taken)
-    dss.Text.Command("makebuslist")
     return terminals
+
+
+def take_out(dss: Any, ders: Sequence[Der]) -> None:
+    """Disable the PV systems that DERs replace. This can change the order of the nodes."""
+    for element in element_names(ders):
+        dss.Circuit.SetActiveElement(element)
+        dss.CktElement.Enabled(False)
+    _release_from_controls(dss, {_short(element) for element in element_names(ders)})
 
 
 def element_names(ders: Sequence[Der]) -> set[str]:

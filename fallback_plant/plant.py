@@ -16,7 +16,7 @@ from .injections import Generators, Loads
 from .inventory import Inventory, take_inventory
 from .network import Meters, survey_buses
 from .noise import METER_STREAM, Noise
-from .photovoltaics import check_places, element_names, take_out
+from .photovoltaics import check_places, element_names, find_replaced, take_out
 from .script import Model
 
 Controls = Literal["off", "frozen", "timed"]
@@ -87,7 +87,7 @@ class Plant:
             raise ModelError(f"{model.path}: {describe(error)}") from error
         try:
             self._model_controls_off = engine.dss.Solution.ControlMode() == ControlMode.HELD
-            self._replaced = take_out(engine.dss, self._ders)
+            self._replaced = find_replaced(engine.dss, self._ders)
             self._loads = Loads(engine, load_noise, seed)
             self._sources, self._devices = Sources(engine), Devices(engine)
             self.source_pu, self.devices = self._sources.model_pu, self._devices.names
@@ -96,6 +96,10 @@ class Plant:
             self._survey()
             self._generators = Generators(engine, self._connections, self._replaced)
             self._inverters = Inverters(self._ders, self._period_s)
+            if self._replaced:  # with no solve in between, since the feeder may not stand without their power
+                take_out(engine.dss, self._ders)
+                self._generators.write(self._inverters.p_kw, self._inverters.q_kvar)
+                self._survey()
             self.settle()
             if read_lines(engine.dss) != self._lines:  # the model's own switch controls have acted
                 self._survey()

@@ -2,9 +2,10 @@
 
 import math
 import time
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,18 +38,31 @@ class Schedule:
 
 
 def read_profile(path: Path, usual_header: str) -> Measured:
-    """Of several columns, take the one with the usual header."""
-    profile = Profile(file=str(path.resolve()))
-    try:
-        series = load_series(profile, 0.0)
-    except InputError as error:
-        if "`column`" not in str(error):
-            raise
-        with suppress(InputError):
-            profile = profile.model_copy(update={"column": usual_header})
-            return _measured(profile, load_series(profile, 0.0))
-        raise InputError(*error.problems, f'{path}: `hil init` takes the column headed "{usual_header}"') from None
-    return _measured(profile, series)
+    """Read a profile as it is, or with the keys that the reader asks for if we can tell them."""
+    keys: dict[str, Any] = {"file": str(path.resolve())}
+    answers: dict[str, dict[str, Any]] = {
+        "name one with `column`": {"column": usual_header},
+        "set scale = 0.01": {"scale": 0.01},
+    }
+    problems: list[str] = []
+    while True:
+        profile = Profile(**keys)
+        try:
+            series = load_series(profile, 0.0)
+        except InputError as error:
+            problems += error.problems
+            asked = next((words for words in answers if words in str(error)), None)
+            if asked is None:
+                raise InputError(*problems, *_way_out(problems, usual_header)) from None
+            keys |= answers.pop(asked)
+        else:
+            return _measured(profile, series)
+
+
+def _way_out(problems: list[str], usual_header: str) -> Iterator[str]:
+    if any("`" in problem for problem in problems):
+        yield f'`hil init` reads a single column of values, or the one headed "{usual_header}".'
+        yield "To set a profile's keys, run it without the profile, and add that to the plan."
 
 
 def _measured(profile: Profile, series: Series) -> Measured:

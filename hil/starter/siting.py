@@ -15,8 +15,8 @@ from hil.errors import InputError, some
 from hil.plan.feeders import PlantSpec
 from hil.plan.limits import MAX_DERS, MAX_NODES_TIMES_DERS
 
-# Past this the controller's factorisations crowd the period, and it needs minutes to learn.
-_MOST_PV = min(200, MAX_DERS)
+# Each DER adds some ticks of learning, and some solves to every yardstick, so a slow feeder gets fewer.
+_PV_TIMES_PERIOD_S = 20.0
 _MOST_SITED, _MOST_CANDIDATES = 8, 48
 _PRIMARY_FROM_V = 1000 / math.sqrt(3)
 _LOAD_SHARE = 0.5  # All DERs together can about cancel the reactive power of the load, at a power factor of 0.87.
@@ -28,7 +28,7 @@ _LEAST_SPARE_SHARE = 0.02  # Of the kVA: with less, PV systems count as having n
 
 def choose_ders(spec: PlantSpec, found: Inventory, nodes: int, *, sun_varies: bool) -> tuple[list[Der], list[str]]:
     """Return the DERs, and sentences on where they come from."""
-    ders, notes = _own_pv(found, nodes)
+    ders, notes = _own_pv(found, nodes, spec.period_s)
     if ders and sum(_spare_kvar(der, sun_varies) for der in ders) > _LEAST_SPARE_SHARE * sum(d.kva or 0 for d in ders):
         return ders, notes
     sited = _sited(spec, found)
@@ -46,14 +46,15 @@ def choose_ders(spec: PlantSpec, found: Inventory, nodes: int, *, sun_varies: bo
     return ders + sited, notes
 
 
-def _own_pv(found: Inventory, nodes: int) -> tuple[list[Der], list[str]]:
-    most = min(_MOST_PV, MAX_NODES_TIMES_DERS // nodes - _MOST_SITED)
+def _own_pv(found: Inventory, nodes: int, period_s: float) -> tuple[list[Der], list[str]]:
+    allowed = min(MAX_DERS, MAX_NODES_TIMES_DERS // nodes) - _MOST_SITED
+    most = max(min(round(_PV_TIMES_PERIOD_S / period_s), allowed), _MOST_SITED)
     largest = sorted(sorted(range(len(found.pv)), key=lambda at: -(found.pv[at].kva or 0))[:most])
     ders, notes = [found.pv[at] for at in largest], []
     if ders:
         notes.append("Each PV system of the model becomes a DER, with its wiring, ratings and present active power.")
     if len(ders) < len(found.pv):
-        notes.append(f"Only the {len(ders)} largest of {len(found.pv)} do; the others stay as the model has them.")
+        notes.append(f"Only the {len(ders)} largest of {len(found.pv)} do, to keep the run short; the rest stay.")
     if reactive := [found.pv[at].name for at in largest if abs(found.pv_kvar[at]) > 0.01 * (found.pv[at].kva or 0)]:
         notes.append(f"A DER starts at 0 kvar, but in the model these do not, so voltages differ: {some(reactive)}.")
     if found.unfit_pv:

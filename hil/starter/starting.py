@@ -65,6 +65,7 @@ def _draft(model: Path, folder: Path, load: Measured | None, sun: Measured | Non
             note = "Taps and capacitors settle and then stay, so that the DERs alone are judged."
         except ModelError:
             note = "The model's controls do not settle, so taps and capacitors stay as it leaves them."
+    spec = spec.model_copy(update={"period_s": period_s})
     ders, der_notes = choose_ders(spec, found, nodes, sun_varies=sun is not None)
     if sun and not any(der.p_kw for der in ders):
         raise InputError(f"{model}: its PV systems give no power for the profile to multiply; set their irradiance")

@@ -107,8 +107,8 @@ def _profile(draft: Draft, measured: Measured) -> str:
     keys = [f"file = {quoted(path_from(draft.folder, Path(measured.profile.file)))}"]
     if measured.profile.column:
         keys.append(f"column = {quoted(measured.profile.column)}")
-    if measured.peak != 1:
-        keys.append(f"scale = {number(1 / measured.peak)}")
+    if (scale := measured.profile.scale / measured.peak) != 1:
+        keys.append(f"scale = {number(scale)}")
     if draft.schedule.start_s:
         keys.append(f"start_s = {draft.schedule.start_s:.0f}")
     return "{ " + ", ".join(keys) + " }"

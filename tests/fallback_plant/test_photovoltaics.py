@@ -43,6 +43,13 @@ def test_an_inverter_control_lets_go_of_the_replaced_system_only(two_bus, engine
         assert dict(zip(plant.nodes, plant.solve([0]), strict=True)) == pytest.approx(expected, abs=2e-5)
 
 
+def test_a_feeder_that_would_collapse_without_its_pv_can_have_it_replaced(two_bus, engine_voltages):
+    load = "new load.l bus1=b kv=10 kw=9000 kvar=0 vminpu=0 vlowpu=0\n"
+    model = two_bus(f"{load}new pvsystem.farm bus1=b kv=10 kva=9000 pmpp=8000")
+    with Plant(model, [Der("d", "b", -1, 1, 8000, replaces="farm")]) as plant:
+        assert plant.solve([0])[-1] == pytest.approx(engine_voltages(model.path)["b.3"], abs=1e-5)
+
+
 def test_a_positive_sequence_model_has_its_power_per_phase(two_bus):
     with Plant(two_bus(PV + "bus1=b.1 phases=1 kv=5.77", after="set cktmodel=positive")) as plant:
         assert plant.inventory().pv[0].p_kw == pytest.approx(320, rel=1e-5)

@@ -84,6 +84,17 @@ def test_profiles_are_scaled_and_played_where_they_move(feeder, tmp_path):
     assert sun["start_s"] + plan["check"][0]["after_s"] <= 600 < 640 <= sun["start_s"] + plan["duration_s"]
 
 
+def test_a_profile_in_percent_is_scaled_and_an_unclear_one_refused(feeder, tmp_path):
+    table = tmp_path / "day.csv"
+    table.write_text("north,south\n" + "0.8,0.7\n0.6,0.5\n" * 20)
+    with pytest.raises(InputError, match='headed "load"'):
+        started(feeder(), load_profile=table)
+    table.write_text("Load (%)\n" + "80\n60\n" * 20)
+    plan, _ = started(feeder(), load_profile=table)
+    assert plan["feeder"]["load_profile"] == {"file": "day.csv", "scale": 0.01}
+    assert plan["duration_s"] == 39
+
+
 def test_nothing_is_overwritten_and_a_bad_model_leaves_no_plan(feeder, tmp_path):
     out = tmp_path / "plan.toml"
     with pytest.raises(InputError, match=r"my feeder.dss, line 4"):
