@@ -41,10 +41,10 @@ def blaming(place: object) -> Iterator[None]:
         raise InputError(*(f"{place}: {problem}" for problem in error.problems)) from error
 
 
-def closest(word: str, known: Iterable[str]) -> list[str]:
+def closest(word: str, known: Iterable[str], likeness: float = 0.6) -> list[str]:
     """Return up to three names that are close to `word`, the closest first."""
     by_folded = {name.casefold(): name for name in sorted(known)}
-    return [by_folded[name] for name in difflib.get_close_matches(word[:200].casefold(), by_folded, n=3)]
+    return [by_folded[name] for name in difflib.get_close_matches(word[:200].casefold(), by_folded, 3, likeness)]
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

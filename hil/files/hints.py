@@ -2,10 +2,14 @@
 
 import json
 from collections.abc import Collection
+from datetime import date, time
+from difflib import SequenceMatcher
 
 from hil.errors import closest, shortened, suggest
 from hil.files.quantities import conversion, numbers_meant, stem_of
 
+# A second key is offered only if it is about as close as the first.
+_AS_LIKELY = 0.1
 _TRUTHS = {"true": "true", "yes": "true", "on": "true", "1": "true"}
 _TRUTHS |= {"false": "false", "no": "false", "off": "false", "0": "false"}
 
@@ -29,12 +33,15 @@ def key_meant(typed: str, known: Collection[str]) -> str | None:
 
 def keys_meant(typed: str, known: Collection[str]) -> list[str]:
     """Return the keys that `key_hint` offers."""
-    return [key] if (key := key_meant(typed, known)) else closest(typed, known)
+    if key := key_meant(typed, known):
+        return [key]
+    likeness = {key: SequenceMatcher(None, key, typed.casefold()).ratio() for key in closest(typed, known, 0.62)}
+    return [key for key, ratio in likeness.items() if ratio > max(likeness.values()) - _AS_LIKELY]
 
 
 def key_hint(typed: str, value: object, known: Collection[str]) -> str:
     if not (key := key_meant(typed, known)):
-        return suggest(typed, known)
+        return suggest(typed, keys_meant(typed, known))
     if (factor := conversion(plain_key(typed), key)) and isinstance(value, int | float):
         return f"; did you mean {key!r}? Then write {key} = {value * factor:.15g}"
     if isinstance(value, str | int | float):
@@ -51,6 +58,12 @@ def value_hint(key: str, value: object, fault: str) -> str:
             meant = [truth] if (truth := _TRUTHS.get(str(value).casefold())) else []
         case "string_type", int() | float():
             meant = [f'"{getattr(value, "text", json.dumps(value))}"']
+        case "string_type", date():
+            meant = [f'"{value}"']
+        case "float_type", time() as clock if key.endswith("_s"):
+            meant = [f"{3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6:.15g}"]
+        case "list_type", str(text) if key.endswith("_rig"):
+            meant = [shortened(json.dumps(text.replace(",", " ").split()), 200)]
         case _:
             meant = []
     return f"; write {' or '.join(f'{key} = {each}' for each in meant)}" if meant else ""

@@ -90,6 +90,8 @@ class _Scanner:
                 return self._word(found)
             case "blank":
                 return " "
+            case "long" if not token[3:].endswith('"""'):
+                raise _error_at(found, "Three quotes are not closed")
             case "basic" | "long":
                 self.word = token.strip('"')
                 return self._string(token)

@@ -12,6 +12,12 @@ _MOST_ERRORS = 10
 _MOST_CHARACTERS_TO_GO_ON = 100_000
 _LONGEST_LINE_TO_MEND = 500
 
+_CAUSES = {
+    "Expected newline or end of document after a statement": "a line holds one key and its value, or one [table]",
+    "Illegal character '\\n'": "a quote is not closed",
+    "Invalid value": 'a value is a number, a "text" in quotes, true, false or a [list]',
+    "Unclosed array": "a comma or a ] is missing, here or on the line before",
+}
 _NAME_KEYS = {"bus", "close", "column", "ders", "devices", "name", "nodes", "open", "signal"}
 _LIST_KEYS = _NAME_KEYS - {"bus", "column", "name"} | {"from_rig", "replaces", "to_rig"}
 _TRUTHS = {"true": "true", "false": "false", "yes": "true", "no": "false"}
@@ -32,7 +38,7 @@ def syntax_problems(text: str, error: TomlError, repeated: Collection[str]) -> I
         line = lines[error.line - 1].strip()
         clash = _clash(line, error.cause, repeated)
         mended = [] if clash else [each for each in _mended(line, repeated) if each != line and _is_toml(each)]
-        advice = clash or (f"write {' or '.join(mended)}" if mended else error.cause[:1].lower() + error.cause[1:])
+        advice = clash or (f"write {' or '.join(mended)}" if mended else _plainly(error.cause))
         yield f"line {error.line}: `{shortened(line, 120)}` is not valid TOML; {shortened(advice, 600)}"
         if not mended or len(text) > _MOST_CHARACTERS_TO_GO_ON:
             return
@@ -43,6 +49,10 @@ def syntax_problems(text: str, error: TomlError, repeated: Collection[str]) -> I
             error = following
         else:
             return
+
+
+def _plainly(cause: str) -> str:
+    return _CAUSES.get(cause, cause[:1].lower() + cause[1:])
 
 
 def _clash(line: str, cause: str, repeated: Collection[str]) -> str | None:
@@ -68,6 +78,8 @@ def _is_toml(line: str) -> bool:
 def _mended(line: str, repeated: Collection[str]) -> list[str]:
     if len(line) > _LONGEST_LINE_TO_MEND or not line.replace("\t", "").replace("\xa0", "").isprintable():
         return []
+    if line.startswith("```"):
+        return [f"# {line}"]
     if comment := re.match(r"(?://|[;!%])\s*(.*)", line):
         return [f"# {comment[1]}"]
     line = _without_comment(line)

@@ -14,6 +14,8 @@ from hil.files.mending import syntax_problems
 
 MAX_TOML_BYTES = 4 * 2**20
 _MAX_PATH_CHARACTERS = 4096
+# Western words have no three accents in a row; Cyrillic and East Asian code pages give little else.
+_NOT_WESTERN = re.compile(rb"[^\x00-\x7f\x91-\x94\xa0]{3}")
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -32,11 +34,26 @@ def read_toml(path: Path, repeated: Collection[str] = ()) -> dict[str, Any]:
     data = read_bytes(path, MAX_TOML_BYTES)
     if data.startswith((b"PK\x03\x04", b"{\\rtf", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: is a word processor's or a spreadsheet's file; save it as plain text")
-    text = re.sub(r"\r{1,2}\n|\r", "\n", decode_text(data))
+    text = re.sub(r"\r{1,2}\n|\r", "\n", _decoded(data, path))
     try:
         return parse_toml(text)
     except TomlError as error:
         raise InputError(*(f"{path}: {problem}" for problem in syntax_problems(text, error, repeated))) from None
+
+
+def _decoded(data: bytes, path: Path) -> str:
+    """Decode line by line, since a UTF-8 file may have had a line added in Windows-1252."""
+    if b"\0" in data:  # UTF-16
+        return decode_text(data)
+    lines = []
+    for number, line in enumerate(data.splitlines(keepends=True), 1):
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            if _NOT_WESTERN.search(line.partition(b"#")[0]):
+                raise InputError(f"{path}: line {number}: is in an unknown code page; save the file as UTF-8") from None
+            lines.append(decode_text(line))
+    return "".join(lines).removeprefix("\ufeff")
 
 
 def resolve_path(typed: str, beside: Path) -> Path:

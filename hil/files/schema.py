@@ -2,8 +2,10 @@
 
 import operator
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from datetime import date, time
 from functools import reduce
 from itertools import islice
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -21,12 +23,13 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from hil.errors import shortened, suggest
+from hil.errors import closest, shortened, suggest
 from hil.files.hints import assignment, key_hint, key_meant, keys_meant, plain_key, value_hint
 
 Key = tuple[str | int, ...]
 
 MAX_FAULTS = 50
+_AT_THE_TOP = "at the top of the file, above the first [table]"
 # What someone means who gives a table as one word, as in `feeder = "ieee123"`.
 _MAIN_KEYS = {"feeder": "model", "load_profile": "file", "profile": "file"}
 
@@ -80,7 +83,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 def fold(word: str) -> str:
     """Reduce a typed choice to what counts in it, so that "Volt_Var" is "volt-var"."""
-    return re.sub(r"[\s_-]+", "-", word.strip().casefold())
+    return re.sub(r"[\s_-]+", "-", unicodedata.normalize("NFKC", word).strip().casefold())
 
 
 def _as_annotated(value: object, annotation: object) -> object:
@@ -155,7 +158,7 @@ def _tag(kind: str) -> str:
 
 
 def _misspelling(key: str, table: Mapping[str, Any]) -> str | None:
-    return next((typed for typed in islice(table, MAX_FAULTS) if keys_meant(typed, [key])), None)
+    return next((typed for typed in islice(table, MAX_FAULTS) if closest(typed, [key], likeness=0.75)), None)
 
 
 def repeated_tables(file: type[Table]) -> list[str]:
@@ -204,9 +207,11 @@ def _stray(key: Key, given: _UnknownKey, homes: Mapping[str, str]) -> tuple[str,
     parents, typed, value = key[:-1], str(key[-1]), given.value
     is_list = isinstance(value, list) and bool(value) and isinstance(value[0], dict)
     meant = keys_meant(typed, given.known)
+    if key_meant(typed, ["duration_s"]) and "until_s" in given.known:
+        return f" here; write until_s for when this ends, or the run's duration_s {_AT_THE_TOP}", [("duration_s",)]
     if typed in homes and not key_meant(typed, given.known) and not is_list and not isinstance(value, dict):
         home = homes[typed]
-        place = f"under [{home}]" if home else "at the top of the file, above the first [table]"
+        place = f"under [{home}]" if home else _AT_THE_TOP
         return f" here; write {assignment(typed, value)} {place}", [(home, typed) if home else (typed,), (home,)]
     hint = key_hint(typed, value, given.known)
     if is_list and meant and not parents:
@@ -232,6 +237,10 @@ def _explain(details: ErrorDetails, key: Key) -> Fault:
             return Fault((), f"should be a list of tables; write [[{header}]], with double brackets")
         case "too_long":
             return Fault((), f"has {len(given):,} items, past the limit of {details['ctx']['max_length']:,}")
+        case "less_than_equal" if details["ctx"]["le"] == 1 and given <= 100:
+            hint = f"; for {given:g} %, write {key[-1]} = {given / 100:g}"
+        case "literal_error" if given is False and "'off'" in details["ctx"]["expected"]:
+            hint = f'; write {key[-1]} = "off"'
         case "literal_error" if isinstance(given, str):
             hint = suggest(given, re.findall(r"'([^']+)'", details["ctx"]["expected"]))
         case fault:
@@ -242,6 +251,10 @@ def _explain(details: ErrorDetails, key: Key) -> Fault:
 def _kind_fault(table: dict[str, Any], key: str, kinds: list[str]) -> Fault:
     if key not in table and (typed := _misspelling(key, table)):
         return Fault((typed,), f"unknown key{key_hint(typed, table[typed], [key])}")
+    if key not in table and (
+        named := [typed for typed, value in table.items() if fold(str(value)) in map(fold, kinds)]
+    ):
+        return Fault((key,), f"is missing; write {assignment(key, table[named[0]])}")
     found = f"is {_shown(table[key])}" if key in table else "is missing"
     return Fault((key,), f"{found}, and should be one of {', '.join(kinds)}{suggest(str(table.get(key, '')), kinds)}")
 
@@ -257,4 +270,4 @@ def _not_a_table(header: str, given: object, context: Mapping[str, Any]) -> str:
 
 
 def _shown(value: object) -> str:
-    return shortened(repr(value))
+    return shortened(str(value) if isinstance(value, date | time) else repr(value))

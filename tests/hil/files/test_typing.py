@@ -61,6 +61,14 @@ def test_notepads_encodings_and_line_ends(typed, encoding, line_end):
     assert read_toml(typed(text=PLAN.replace("\n", line_end), encoding=encoding)) == tomllib.loads(PLAN)
 
 
+@pytest.mark.parametrize(("encoding", "word"), [("cp1251", "Тест"), ("gbk", "电压"), ("cp932", "電圧表")])
+def test_another_code_page_is_refused_unless_in_a_comment(typed, encoding, word):
+    assert problems_of(typed("Café", word, encoding=encoding))[0].endswith("save the file as UTF-8")
+    path = typed()
+    path.write_bytes(path.read_bytes() + f"# {word}".encode(encoding))
+    assert read_toml(path) == tomllib.loads(PLAN)
+
+
 @pytest.mark.parametrize(
     ("line", "value"),
     [
@@ -138,7 +146,7 @@ def test_the_one_message_shows_the_line_to_write(typed, line, mistyped):
     [
         ("0.95", "0,95", "line 15: `min_pu = 0,95` is not valid TOML; write min_pu = 0.95"),
         ("500", "1,500", "write q_max_kvar = 1500 or q_max_kvar = 1.5"),
-        ("500", "500 kW", "is not valid TOML; expected newline or end of document after a statement"),
+        ("500", "500 kW", "is not valid TOML; a line holds one key and its value, or one [table]"),
         ('"end"', "728.1-2", 'write bus = "728.1-2"'),
         ('"end"', "049", 'write bus = "049"'),
         ('"two.dss"', r"C:\a b\two.dss", r"write model = 'C:\a b\two.dss'"),
@@ -150,6 +158,14 @@ def test_the_one_message_shows_the_line_to_write(typed, line, mistyped):
         ("load_noise = 0.05", 'controls = "timd"', "did you mean 'timed'?"),
         ("seed = 1", "load_noise = 0.1", "write load_noise = 0.1 under [feeder]"),
         ("seed = 1", "seed = 1.5", "seed: should be a valid integer, not 1.5"),
+        ("0.05", "5", "for 5 %, write load_noise = 0.05"),
+        ("40", "00:01:30", "write duration_s = 90"),
+        ('"Café"', "2030-01-02", 'write name = "2030-01-02"'),
+        ('"Café"', '"""a', 'line 1: `name = """a` is not valid TOML; write name = "a"'),
+        ("load_noise = 0.05", "controls = false", 'write controls = "off"'),
+        ('kind = "volt-var"', "window = 3", "controller.window: unknown key"),
+        ('kind = "voltage_band"', 'type = "voltage_band"', 'is missing; write kind = "voltage_band"'),
+        ("min_pu", "duration", "this ends, or the run's duration_s at the top of the file, above the first [table]"),
         ("seed = 1", "// a note", "write # a note"),
         ("seed = 1", "period_s = 1", "keep one of the two, or put the next table's header between them"),
         ("seed = 1", 'extend = "paper"', """did you mean 'extends'? Then write extends = "paper\""""),
