@@ -16,6 +16,7 @@ MAX_TOML_BYTES = 4 * 2**20
 _MAX_PATH_CHARACTERS = 4096
 # Western words have no three accents in a row; Cyrillic and East Asian code pages give little else.
 _NOT_WESTERN = re.compile(rb"[^\x00-\x7f\x91-\x94\xa0]{3}")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -42,7 +43,7 @@ def read_toml(path: Path, repeated: Collection[str] = ()) -> dict[str, Any]:
 
 
 def _decoded(data: bytes, path: Path) -> str:
-    """Decode line by line, since a UTF-8 file may have had a line added in Windows-1252."""
+    """Take only what is not UTF-8 for Windows-1252, since one file may have been through two editors."""
     if b"\0" in data:  # UTF-16
         return decode_text(data)
     lines = []
@@ -52,7 +53,10 @@ def _decoded(data: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             if _NOT_WESTERN.search(line.partition(b"#")[0]):
                 raise InputError(f"{path}: line {number}: is in an unknown code page; save the file as UTF-8") from None
-            lines.append(decode_text(line))
+            marked = line.decode("utf-8", "surrogateescape")
+            lines.append(
+                _STRAY_BYTE.sub(lambda found: decode_text(found[0].encode("utf-8", "surrogateescape")), marked)
+            )
     return "".join(lines).removeprefix("\ufeff")
 
 

@@ -61,6 +61,11 @@ def test_notepads_encodings_and_line_ends(typed, encoding, line_end):
     assert read_toml(typed(text=PLAN.replace("\n", line_end), encoding=encoding)) == tomllib.loads(PLAN)
 
 
+def test_a_stray_byte_leaves_the_rest_utf8(tmp_path):
+    (tmp_path / "a.toml").write_bytes('name = "Café"  # 20 '.encode() + b"\xb0C")
+    assert read_toml(tmp_path / "a.toml") == {"name": "Café"}
+
+
 @pytest.mark.parametrize(("encoding", "word"), [("cp1251", "Тест"), ("gbk", "电压"), ("cp932", "電圧表")])
 def test_another_code_page_is_refused_unless_in_a_comment(typed, encoding, word):
     assert problems_of(typed("Café", word, encoding=encoding))[0].endswith("save the file as UTF-8")
