@@ -7,6 +7,7 @@ end of that file, goes safe and exits. This needs no signal and works alike on L
 import json
 import os
 import queue
+import signal
 import subprocess
 import sys
 import tempfile
@@ -83,7 +84,8 @@ class Child:
         how = f"was ended by signal {-code}" if code < 0 else f"exited with code {code}"
         return PlantError(": ".join([f"the process of {self._what} {how}", *last_words]))
 
-    def close(self, grace_s: float = GRACE_S + SAFETY_GRACE_S + 1) -> None:
+    def close(self, grace_s: float = GRACE_S + SAFETY_GRACE_S + 1, *, family: bool = False) -> None:
+        """With `family`, the processes that the child has started end too."""
         with suppress(OSError):
             self.stdin.close()
         try:
@@ -91,6 +93,9 @@ class Child:
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
+        if family and sys.platform != "win32":
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
         self.stdout.close()
         self._errors.close()
 

@@ -15,7 +15,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from control_core import Controller, ControllerError, Observation
-from hil.controllers.asking import ask, described
+from hil.controllers.asking import ask
+from hil.controllers.finding import described
 from hil.errors import InputError, PlantError
 from hil.files.schema import faults_in
 from hil.plan import Plan

@@ -85,3 +85,8 @@ class ComputeTime(_Percentile):
 
     column = "compute_us"
     kind: Literal["compute_time"]
+
+    def _by_tick(self, record: Record) -> Floats:
+        times_us = super()._by_tick(record)
+        times_us[record.column("tick")[record.column("stepped") == 0].astype(np.int64)] = np.nan
+        return times_us

@@ -1,12 +1,11 @@
 """One step of a controller that may do anything."""
 
-import traceback
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from control_core import Controller, ControllerError, Observation
+from hil.controllers.finding import described
 from hil.errors import some
 from hil.signals import Floats
 
@@ -20,25 +19,14 @@ def ask(controller: Controller, seen: Observation, ders: Sequence[str]) -> Float
     except (Exception, SystemExit) as error:
         raise ControllerError(f"it raised {described(error)}") from error
     try:
-        q_kvar = np.array(returned, dtype=np.float64)
+        q_kvar = np.asarray(returned).astype(np.float64, casting="same_kind")
+        if isinstance(returned, np.ma.MaskedArray):
+            q_kvar[returned.mask] = np.nan
     except (TypeError, ValueError) as error:
-        raise ControllerError(f"it returned a {type(returned).__name__} that is no array of numbers") from error
+        what = "None" if returned is None else f"a {type(returned).__name__}"
+        raise ControllerError(f"it returned {what}, which is no array of real numbers") from error
     if q_kvar.shape != (len(ders),):
-        what = "None" if returned is None else f"shape {q_kvar.shape}"
-        raise ControllerError(f"it returned {what}, where shape ({len(ders)},) is needed")
+        raise ControllerError(f"it returned shape {q_kvar.shape}, where shape ({len(ders)},) is needed")
     if not (finite := np.isfinite(q_kvar)).all():
         raise ControllerError(f"it returned NaN or infinity for DER {some(np.array(ders)[~finite])}")
     return q_kvar
-
-
-def described(error: BaseException) -> str:
-    """Tell an exception in one line, with the last place in the file that we called."""
-    ours = Path(__file__).parents[1]
-    theirs = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if ours not in Path(frame.filename).parents and "importlib" not in frame.filename
-    ]
-    lines = [frame.lineno for frame in theirs if frame.filename == theirs[0].filename]
-    place = f" ({Path(theirs[0].filename).name}, line {lines[-1]})" if theirs else ""
-    return f"{type(error).__name__}: {error}{place}"

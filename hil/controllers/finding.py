@@ -1,29 +1,58 @@
-"""Find a user's class by the name that a plan gives it."""
+"""Find a user's class. Importing it may hang or crash, so this only ever runs in a child; alone, it just checks."""
 
 import importlib
+import inspect
+import json
+import os
+import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import tomllib
+import traceback
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from control_core import Controller
+from hil.child import private_output
 
 
-@contextmanager
-def imported(name: str, folder: Path) -> Iterator[Callable[..., Controller]]:
-    """Import "module:Class", from `folder` if it is there.
+def find_class(config: str) -> Callable[[Any], Any]:
+    """Return what builds the controller from a `Setup`."""
+    if os.name == "posix" and os.getpgrp() == os.getpid():
+        # If the harness is killed, this ends us and all that the class has started, even while native code hangs.
+        subprocess.Popen(
+            "cat; sleep 1; kill -s KILL 0", shell=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+    given = json.loads(config)
+    sys.path = [given["folder"], *sys.path, *given["search_path"]]
+    module, _, name = given["kind"].partition(":")
+    build = partial(
+        getattr(importlib.import_module(module.removesuffix(".py")), name), **tomllib.loads(given["settings"])
+    )
+    inspect.signature(build.func).bind("setup", **build.keywords)
+    return build
 
-    Afterwards the folder's modules are forgotten, since the next plan's folder may have others of the same names.
-    """
-    module, _, attribute = name.partition(":")
-    known = set(sys.modules)
-    sys.path.insert(0, str(folder))
-    importlib.invalidate_caches()
+
+def described(error: BaseException) -> str:
+    """Tell an exception in one line, with the last place in the file that we called."""
+    ours = Path(__file__).parents[1]
+    theirs = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if ours not in Path(frame.filename).parents
+        and not any(word in frame.filename for word in ("importlib", "inspect.py"))
+    ]
+    lines = [frame.lineno for frame in theirs if frame.filename == theirs[0].filename]
+    place = f" ({Path(theirs[0].filename).name}, line {lines[-1]})" if theirs else ""
+    return f"{type(error).__name__}: {error}{place}"
+
+
+if __name__ == "__main__":
+    pipe = private_output()
     try:
-        yield getattr(importlib.import_module(module.removesuffix(".py")), attribute)
-    finally:
-        sys.path.remove(str(folder))
-        for new in set(sys.modules) - known:
-            top = new.partition(".")[0]
-            if top not in known and ((folder / f"{top}.py").is_file() or (folder / top / "__init__.py").is_file()):
-                del sys.modules[new]
+        find_class(sys.stdin.buffer.readline().decode())
+        news = {"address": ""}
+    except (Exception, SystemExit) as error:  # noqa: BLE001 - the parent is told.
+        news = {"error": described(error)}
+    pipe.write(json.dumps(news).encode() + b"\n")
+    pipe.flush()

@@ -1,28 +1,22 @@
 """The process of a user's class, which may thus hang or crash without taking the way to the safe setpoints along."""
 
-import ctypes
 import gc
-import json
-import signal
+import math
 import sys
-import tomllib
+import threading
 from collections.abc import Callable
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from control_core import Controller, ControllerError, Setup
 from hil.clock import WallClock
-from hil.controllers.asking import ask, described
-from hil.controllers.finding import imported
+from hil.controllers.asking import ask
+from hil.controllers.finding import described, find_class
 from hil.controllers.messages import Greeting, SetupMessage
 from hil.links import frames
 from hil.links.frames import Frame, Kind
 from hil.links.interface import Channel
 from hil.links.parent import Parent
-
-_PR_SET_PDEATHSIG = 1
 
 
 class _Served:
@@ -46,7 +40,7 @@ class _Served:
         return payload if len(payload) + frames.OVERHEAD_BYTES <= frames.MAX_FRAME_BYTES else b""
 
 
-def _serve(channel: Channel, served: _Served, stopping: Callable[[], bool]) -> None:
+def _serve(channel: Channel, served: _Served, stopping: Callable[[], bool], our_threads: int) -> None:
     clock, answered = WallClock(), 0
     while not stopping():
         if (received := channel.receive(0.02)) is None:
@@ -62,20 +56,19 @@ def _serve(channel: Channel, served: _Served, stopping: Callable[[], bool]) -> N
             kind, payload = Kind.ERROR, said.encode(errors="replace")
         after = clock.usage()
         own_us = (after.now_ns - before.now_ns) / 1e3 - after.held_off_us(before)
+        if threading.active_count() > our_threads:
+            own_us = math.inf  # The class's threads may have kept the request from us, so none of the time is excused.
         channel.send(frames.encode(Frame(kind, request.run_id, request.sequence, payload, own_us)), received[1])
 
 
 def main() -> None:
-    if sys.platform == "linux":
-        # Native code that hangs keeps our watch on the parent from running, so the kernel must end us.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     parent = Parent()
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    config = json.loads(parent.config)
-    sys.path += config["search_path"]
-    with imported(config["kind"], Path(config["folder"])) as build, parent.listening() as channel:
+    our_threads = threading.active_count()
+    served = _Served(find_class(parent.config))
+    with parent.listening() as channel:
         gc.freeze()  # A collection then visits only what the controller itself has made.
-        _serve(channel, _Served(partial(build, **tomllib.loads(config["settings"]))), parent.gone.is_set)
+        _serve(channel, served, parent.gone.is_set, our_threads)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,11 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from hil.errors import AbortedError
+
+T = TypeVar("T")
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
@@ -52,6 +54,16 @@ class StopRequests:
             yield
         finally:
             self._interruptible = False
+
+    def interrupting(self, items: Iterator[T]) -> Iterator[T]:
+        """Yield the items. A signal breaks off the making of one, but not the caller's work on it."""
+        while True:
+            try:
+                with self.interruptible():
+                    item = next(items)
+            except StopIteration:
+                return
+            yield item
 
     def _note(self, number: int, _frame: object) -> None:
         self.number = self.number or number

@@ -41,6 +41,7 @@ def measure_timing(record: Record) -> Timing:
     times_us = {}
     if record.header.mode != "fast":
         times_us = {part: record.column(f"{part}_us") for part in ("late", "link", "compute", "age")}
+        times_us["compute"] = times_us["compute"][record.column("stepped") != 0]
         times_us["clock_offset"] = np.abs(clock_offsets_us(record))
     return Timing(
         mode=record.header.mode,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from hil.child import Child
+from hil.child import GRACE_S, Child
 from hil.clock import Clock, SimulatedClock, WallClock
 from hil.errors import InputError
 from hil.links.client import FrameLink
@@ -53,11 +53,12 @@ def open_fast(scenario: Scenario) -> Iterator[Bench]:
 def open_real_time(scenario: Scenario, check_stop: Callable[[], None]) -> Iterator[Bench]:
     """The software plant in its own process and on its own clock, reached over ZeroMQ as a rig is."""
     what = "the OpenDSS plant"
-    with (
-        closing(Child("hil.rigs.plant_process", scenario.plant.model_dump_json(), what)) as child,
-        closing(ZmqChannel(child.address(_LOAD_TIMEOUT_S))) as channel,
-    ):
-        yield _software_bench(scenario, FrameLink(channel, what, watch=child.check_alive), WallClock(check_stop))
+    child = Child("hil.rigs.plant_process", scenario.plant.model_dump_json(), what)
+    try:
+        with closing(ZmqChannel(child.address(_LOAD_TIMEOUT_S))) as channel:
+            yield _software_bench(scenario, FrameLink(channel, what, watch=child.check_alive), WallClock(check_stop))
+    finally:
+        child.close(GRACE_S)
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """The order of a run, and above all of its end: safe setpoints, then the plant's account, then the record."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from control_core import Adaptive, Controller, ControllerError
@@ -45,7 +47,7 @@ def run_scenario(
         try:
             # The plant comes first, so that a rig that is absent or taken is reported without waiting for a compile.
             bench = _prepare(stack, _opening(scenario, fit, fast, stop), stop)
-            controller = None if isinstance(bench, Ending) else _open_controller(stack, scenario, fast, stop)
+            controller = None if isinstance(bench, Ending) else _open_controller(stack, scenario, bench, fast, stop)
         except (InputError, AbortedError):
             give_back(folder)
             raise
@@ -60,7 +62,7 @@ def run_scenario(
             assert controller is not None
             loop = Loop(scenario, controller, bench.plant, bench.clock, bench.limits)
             with nullcontext(dict[str, str]()) if fast else steady_host(host or HostRequests()) as granted:
-                ending = _conduct(loop, bench, watchers, stop).model_copy(update={"granted": granted})
+                ending = _conduct(loop, bench, watchers, stop, fast).model_copy(update={"granted": granted})
         try:
             stack.close()
             if sampler and ending.how == "completed":
@@ -100,11 +102,12 @@ def _prepare(stack: ExitStack, opening: AbstractContextManager[Bench], stop: Sto
         return _ending_for(error, stop)
 
 
-def _conduct(loop: Loop, bench: Bench, watchers: list[Watcher], stop: StopRequests) -> Ending:
+def _conduct(loop: Loop, bench: Bench, watchers: list[Watcher], stop: StopRequests, fast: bool) -> Ending:
     try:
         with stop.interruptible():
             bench.link.start(bench.contract)
-        for row in loop.rows():
+        # With no link and no deadline, nothing bounds a wait for the engine, and nothing is harmed by breaking it off.
+        for row in stop.interrupting(loop.rows()) if fast else loop.rows():
             for watch in watchers:
                 watch(row)
             stop.check()
@@ -131,10 +134,11 @@ def _ending_for(error: BaseException, stop: StopRequests) -> Ending:
             return Ending(how="error", reason=f"{type(error).__name__}: {error}")
 
 
-def _open_controller(stack: ExitStack, scenario: Scenario, fast: bool, stop: StopRequests) -> Controller:
+def _open_controller(stack: ExitStack, scenario: Scenario, bench: Bench, fast: bool, stop: StopRequests) -> Controller:
+    aids = replace(scenario.aids(), watchdog_s=math.inf if fast else bench.contract.watchdog_s, check_stop=stop.check)
     try:
         with stop.interruptible():
-            return stack.enter_context(scenario.plan.controller.open(scenario.setup, scenario.aids(real_time=not fast)))
+            return stack.enter_context(scenario.plan.controller.open(scenario.setup, aids))
     except Exception as error:
         told = isinstance(error, ValueError | ControllerError | PlantError | InputError)
         cause = str(error) if told else f"{type(error).__name__}: {error}"

@@ -1,5 +1,6 @@
 """What all kinds of controller share."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
@@ -21,11 +22,13 @@ class Aids:
     Attributes:
         sensitivities: Works out the feeder's true sensitivities, as pairs of the time from which they hold
             and the matrix.
-        real_time: Whether a plant is waiting for each step.
+        watchdog_s: How long the plant waits for a tick before it goes safe; for ever on simulated time.
+        check_stop: Raises if the run has been asked to stop.
     """
 
     sensitivities: Callable[[], list[tuple[float, Floats]]]
-    real_time: bool = False
+    watchdog_s: float = math.inf
+    check_stop: Callable[[], None] = lambda: None
 
 
 Target = Annotated[float, Field(ge=0.5, le=1.5)]

@@ -1,10 +1,11 @@
 """A user's own controller: a Python class, or whatever speaks our frames."""
 
-import inspect
 import json
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -13,10 +14,9 @@ from pydantic import ConfigDict
 
 from control_core import Controller, Setup
 from hil.child import Child
-from hil.controllers.asking import described
 from hil.controllers.client import RemoteController
-from hil.controllers.finding import imported
 from hil.controllers.messages import SetupMessage
+from hil.errors import PlantError
 from hil.files.schema import Fault, Name, Positive, one_of
 from hil.links.ends import SerialEnd, ZmqEnd
 from hil.links.zeromq import ZmqChannel
@@ -33,11 +33,13 @@ _GRACE_S = 1.0
 
 class _Remote(ControllerTable):
     timeout_s: Positive | None = None
-    """A step that takes longer counts as a hang. By default 1.5 s or 2.5 periods, and with --fast at least 10 s."""
+    """A step that takes longer counts as a hang. By default 3/4 of the plant's watchdog time, or 10 s with --fast."""
 
     def step_timeout_s(self, setup: Setup, aids: Aids) -> float:
-        # In real time it is a little less than a rig's watchdog waits, so that it is we who go safe.
-        return self.timeout_s or max(1.5 if aids.real_time else 10.0, 2.5 * setup.period_s)
+        if math.isinf(aids.watchdog_s):
+            return self.timeout_s or max(10.0, 2.5 * setup.period_s)
+        # Less than the plant's watchdog waits, so that it is we who go safe and the controller that is blamed.
+        return min(self.timeout_s or 0.75 * aids.watchdog_s, 0.9 * aids.watchdog_s)
 
 
 class OwnController(_Remote):
@@ -56,17 +58,20 @@ class OwnController(_Remote):
 
     def faults(self, setup: Setup, aids: Aids) -> Iterator[Fault]:
         yield from super().faults(setup, aids)
+        sources = tuple(path.read_bytes() for path in self.files())
         try:
-            with imported(self.kind, Path(self.module_folder)) as build:
-                inspect.signature(build).bind(setup, **(self.model_extra or {}))
-        except (Exception, SystemExit) as error:  # noqa: BLE001 - importing runs the user's code.
-            yield Fault(("kind",), f"cannot use {self.kind!r}: {described(error)}")
+            _try_import(self._config(), sources, self.start_timeout_s)
+        except PlantError as error:
+            yield Fault(("kind",), f"cannot use {self.kind!r}: {error}")
 
     @contextmanager
     def open(self, setup: Setup, aids: Aids) -> Iterator[Controller]:
-        settings = tomli_w.dumps(self.model_extra or {})
-        config = {"kind": self.kind, "folder": self.module_folder, "settings": settings, "search_path": sys.path}
-        child = Child("hil.controllers.process", json.dumps(config, default=str), "the controller", echo=True)
+        child = Child("hil.controllers.process", self._config(), "the controller", echo=True)
+
+        def watch() -> None:
+            aids.check_stop()
+            child.check_alive()
+
         try:
             with closing(ZmqChannel(child.address(self.start_timeout_s))) as channel:
                 yield RemoteController(
@@ -74,11 +79,26 @@ class OwnController(_Remote):
                     SetupMessage.of(setup, "float64"),
                     start_timeout_s=self.start_timeout_s,
                     timeout_s=self.step_timeout_s(setup, aids),
-                    watch=child.check_alive,
+                    watch=watch,
                     on_this_host=True,
                 )
         finally:
-            child.close(_GRACE_S)
+            child.close(_GRACE_S, family=True)
+
+    def _config(self) -> str:
+        settings = tomli_w.dumps(self.model_extra or {})
+        config = {"kind": self.kind, "folder": self.module_folder, "settings": settings, "search_path": sys.path}
+        return json.dumps(config, default=str)
+
+
+@lru_cache(maxsize=64)
+def _try_import(config: str, _sources: tuple[bytes, ...], timeout_s: float) -> None:
+    """A success is remembered until the module changes, which spares a campaign a process for each run."""
+    child = Child("hil.controllers.finding", config, "the controller")
+    try:
+        child.address(timeout_s)
+    finally:
+        child.close(grace_s=0, family=True)
 
 
 class ExternalController(_Remote):
@@ -95,4 +115,6 @@ class ExternalController(_Remote):
     def open(self, setup: Setup, aids: Aids) -> Iterator[Controller]:
         with closing(self.link.channel()) as channel:
             terms, timeout_s = SetupMessage.of(setup, self.values), self.step_timeout_s(setup, aids)
-            yield RemoteController(channel, terms, start_timeout_s=self.start_timeout_s, timeout_s=timeout_s)
+            yield RemoteController(
+                channel, terms, start_timeout_s=self.start_timeout_s, timeout_s=timeout_s, watch=aids.check_stop
+            )

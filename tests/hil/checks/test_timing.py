@@ -37,3 +37,10 @@ def test_simulated_time_never_passes_a_timing_check(make_record, measure, kind):
 def test_a_plant_clock_that_runs_slow_shows(make_record):
     timing = measure_timing(make_record(FLAT, plant_t_s=7 + 0.0999 * np.arange(100)))
     assert timing.percentiles_us["clock_offset"]["max"] == pytest.approx(9900)
+
+
+def test_ticks_without_a_step_do_not_flatter_the_compute_time(make_record, measure):
+    stepped = np.arange(100) < 10
+    record = make_record(FLAT, compute_us=np.where(stepped, 900.0, 1.0), stepped=stepped)
+    assert measure(record, "compute_time", max_us=100, percentile=50).value == 900
+    assert measure_timing(record).percentiles_us["compute"]["p50"] == 900

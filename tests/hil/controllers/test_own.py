@@ -113,3 +113,28 @@ def test_two_folders_may_each_have_a_module_of_one_name_and_a_saved_plan_finds_i
         assert (record.column("q_kvar")[-1], record.column("health")[-1]) == (q_kvar, 7)
     again = run_scenario(load_scenario(record.path.with_name("plan.toml")), fast=True, out=tmp_path / "again")
     assert again.record.column("q_kvar")[-1] == 2
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("import os\nos._exit(0)", "the process of the controller exited with code 0"),
+        ("import time\ntime.sleep(100)", "the controller was not ready within 2 s"),
+        ("class C:\n    def __init__(self, setup, gain): ...", "TypeError: missing a required argument: 'gain'$"),
+    ],
+)
+def test_a_module_that_cannot_be_used_is_refused_whatever_it_does(tmp_path, write_plan, source, message):
+    (tmp_path / "bad.py").write_text(source)
+    with pytest.raises(InputError, match=f"cannot use 'bad:C': {message}"):
+        load_scenario(write_plan(controller='kind = "bad:C"\nstart_timeout_s = 2'))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+@pytest.mark.parametrize("number", [2, 9])
+def test_a_signal_ends_a_hanging_class_and_what_it_started(hil, tmp_path, write_plan, own_controller, wait_for, number):
+    body = "import subprocess\nos.mkdir(f\"pid{subprocess.Popen(['sleep', '999']).pid}\")\nsum(range(10**15))"
+    run = hil.start("run", write_plan(controller=own_controller(body) + "\ntimeout_s = 999"), "--fast")
+    wait_for(lambda: any(tmp_path.glob("pid*")))
+    run.send_signal(number)
+    run.communicate(timeout=60)  # This returns only once no process holds the pipes.
+    assert run.returncode == (130 if number == 2 else -9)

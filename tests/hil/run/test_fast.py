@@ -92,7 +92,9 @@ def test_a_solve_that_fails_is_an_error_and_never_data(write_plan, run_fast):
         ("[np.nan]", "returned NaN or infinity for DER end"),
         ("[1, 2]", r"returned shape \(2,\), where shape \(1,\) is needed"),
         ("None", "returned None"),
-        ("{}", "returned a dict that is no array of numbers"),
+        ("{}", "returned a dict, which is no array of real numbers"),
+        ("np.array([1j])", "no array of real numbers"),
+        ("np.ma.masked_all(1)", "returned NaN or infinity"),
         ("os._exit(7)", "process of the controller exited with code 7"),
         ("sum(range(10**15))", "no answer within 2 s, so it hangs"),  # This never lets another thread run.
     ],
