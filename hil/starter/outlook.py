@@ -100,7 +100,7 @@ class _Linearised:
         matrix = self.pu_per_kvar / self._sizes
         bounds = [*zip(moment.q_min_kvar * self._sizes, moment.q_max_kvar * self._sizes, strict=True), (0, None)]
         rows: list[int] = []
-        answer: Floats = np.zeros(len(bounds))
+        answer = np.zeros(len(bounds))
         while True:
             excess_pu = _excess(v_pu + matrix @ answer[:-1]) - answer[-1]
             excess_pu[rows] = 0
@@ -112,7 +112,7 @@ class _Linearised:
             result = linprog([0] * (len(bounds) - 1) + [1], left, right, bounds=bounds)
             if not result.success:
                 return float(answer[-1])  # Still a lower bound.
-            answer = result.x
+            answer[:] = result.x
 
 
 def _target(model: _Linearised, cases: list[tuple[Floats, Moment]]) -> float:
