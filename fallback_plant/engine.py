@@ -6,19 +6,24 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .commands import Command, Model
 from .errors import ModelError, SolveError
 from .files import decode_text
-from .script import Model
+from .syntax import parameters
 
 TICK_TOLERANCE_PU = 1e-7
-MAX_ITERATIONS = 200  # IEEE 8500 needs about 30; the engine's default is 15
-_RAISE_LIMITS = f"set maxiterations={MAX_ITERATIONS} maxcontroliter={MAX_ITERATIONS}"
+MAX_ITERATIONS = 1000  # IEEE 8500 needs about 30, IEEE 9500 over 100; the engine's default is 15
+_RAISE_LIMITS = f"set maxiterations={MAX_ITERATIONS} maxcontroliter=200"
+_LOOSE_TOLERANCES_PU = (1e-5, 1e-4)  # the last is the engine's default
+_ALGORITHMS = ("normal", "newton")  # by the engine's numbers
+_DUPLICATE_ERROR, _HUNTING_ERROR = 266, 485
 # The settings that outlive `clear`. Some can be set only while there is a circuit.
 _RESET = (
     "clear",
@@ -67,6 +72,8 @@ class Engine:
 
     The engine's time-series modes would apply the model's shapes, fill its monitors, drain its storage and
     move the clock on every solve. Timed controls need none of that, only a clock that we set ourselves.
+
+    `notes` gathers sentences for the user about what the model needed, and the state that it left.
     """
 
     def __init__(self) -> None:
@@ -76,7 +83,9 @@ class Engine:
         self._release = weakref.finalize(self, _give_back, dss)
         self._release.atexit = False
         self.errors = (DSSException, UnicodeDecodeError)  # the latter when a message holds stray bytes
-        self._start_cold = True
+        self.notes: list[str] = []
+        self._start_cold, self._solved = True, False
+        self._finest_pu = 0.0  # the tolerance that the model cannot be solved beyond
         dss.Basic.AllowChangeDir(False)
         dss.Basic.AllowEditor(False)
         dss.Basic.AllowDOScmd(False)
@@ -95,20 +104,31 @@ class Engine:
     def load(self, model: Model) -> None:
         """Run the model's commands, stopping at the first that the engine refuses."""
         dss = self.dss
+        self.notes += model.notes
         with tempfile.TemporaryDirectory(prefix="feeder-", ignore_cleanup_errors=True) as scratch:
             _copy_data_files(model, Path(scratch))
             dss.Basic.DataPath(scratch)
             for command in model.commands:
-                try:
-                    if command.text.startswith("solve") and dss.Basic.NumCircuits():
-                        dss.Text.Command(_RAISE_LIMITS)
-                    dss.Text.Command(command.text)
-                except self.errors as error:
-                    raise ModelError(f"{command.origin}: {describe(error)}") from error
+                self._run(command, model)
         if not dss.Basic.NumCircuits():
             raise ModelError(f"{model.path}: defines no circuit; name the file that has `New Circuit`")
         dss.Text.Command(f"{_RAISE_LIMITS} tolerance={TICK_TOLERANCE_PU}")
         dss.Text.Command("makebuslist")
+        self.notes += _leftovers(dss)
+
+    def _run(self, command: Command, model: Model) -> None:
+        dss = self.dss
+        try:
+            if command.text.startswith("solve") and dss.Basic.NumCircuits():
+                dss.Text.Command(_RAISE_LIMITS)
+            dss.Text.Command(command.text)
+        except self.errors as error:
+            if error.args[0] == _DUPLICATE_ERROR and (cause := _duplicate(command, model)):
+                raise ModelError(f"{command.origin}: {cause}") from error
+            if error.args[0] != _HUNTING_ERROR:
+                raise ModelError(f"{command.origin}: {describe(error)}") from error
+            where = f"{command.file.name}, line {command.line}"
+            self.notes.append(f"{where}: the model's controls hunt in this solve, and are left where they stopped")
 
     def start_cold(self) -> None:
         """Begin the next solve from the no-load voltages, in which whatever is cut off is dead."""
@@ -120,16 +140,14 @@ class Engine:
         dss.dss_lib.Solution_Set_ControlMode(mode)
         try:
             if self._start_cold or not self._converges(dss):
-                self._forget_solution(dss)
-                if not self._converges(dss):
-                    raise SolveError(f"the power flow does not converge in {MAX_ITERATIONS} iterations")
+                self._solve_cold(dss)
             volts: NDArray[np.float64] = dss.Circuit.AllBusVolts()
         except self.errors as error:
             self._start_cold = True
             raise SolveError(describe(error)) from error
         if not np.isfinite(volts).all():
             raise SolveError("the power flow gives voltages that are not finite")
-        self._start_cold = False
+        self._start_cold, self._solved = False, True
         return volts.view(np.complex128)
 
     def _converges(self, dss: Any) -> bool:
@@ -137,19 +155,39 @@ class Engine:
         dss.Solution.Solve()
         return bool(dss.dss_lib.Solution_Get_Converged())
 
-    @staticmethod
-    def _forget_solution(dss: Any) -> None:
+    def _solve_cold(self, dss: Any) -> None:
+        """Whatever it takes to converge stays in force, so that later solves need not fail first."""
+        if self._converges_cold(dss):
+            return
+        # On a section with no ground, rounding errors can keep the normal algorithm from ever settling.
+        algorithm = int(dss.Solution.Algorithm())
+        dss.Solution.Algorithm(1 - algorithm)
+        if self._converges_cold(dss):
+            self.notes.append(f"the power flow needs algorithm={_ALGORITHMS[1 - algorithm]} to converge")
+            return
+        dss.Solution.Algorithm(algorithm)
+        # Only a new model is given this much: in a run it would hide a collapse.
+        for tolerance_pu in () if self._solved else _LOOSE_TOLERANCES_PU:
+            dss.Solution.Convergence(tolerance_pu)
+            if self._converges_cold(dss):
+                self._finest_pu = tolerance_pu
+                self.notes.append(f"the power flow converges only to {tolerance_pu:g} pu, so sensitivities are rough")
+                return
+        raise SolveError(f"the power flow does not converge in {MAX_ITERATIONS} iterations of either algorithm")
+
+    def _converges_cold(self, dss: Any) -> bool:
         dss.Text.Command(_RAISE_LIMITS)  # after an error the engine refuses to solve until it gets a command
         dss.Solution.BuildYMatrix(2, True)  # the whole matrix, with fresh voltage and current vectors
         dss.YMatrix.SolutionInitialized(False)
+        return self._converges(dss)
 
     @contextmanager
     def tolerance(self, tolerance_pu: float) -> Iterator[None]:
-        self.dss.Solution.Convergence(tolerance_pu)
+        self.dss.Solution.Convergence(max(tolerance_pu, self._finest_pu))
         try:
             yield
         finally:
-            self.dss.Solution.Convergence(TICK_TOLERANCE_PU)
+            self.dss.Solution.Convergence(max(TICK_TOLERANCE_PU, self._finest_pu))
 
     def set_clock(self, time_s: float) -> None:
         hour, seconds = divmod(time_s, 3600)
@@ -164,12 +202,40 @@ def describe(error: Exception) -> str:
     return "OpenDSS: " + " ".join(text.split())[:500]
 
 
+def _duplicate(command: Command, model: Model) -> str | None:
+    """OpenDSS says that it redefines the element, but stops."""
+
+    def element(other: Command) -> str:
+        return next(parameters(other.text.removeprefix("new"))).value.lower()
+
+    name, before = element(command), takewhile(lambda other: other is not command, model.commands)
+    earlier = [other for other in before if other.text.startswith("new") and element(other) == name]
+    if not earlier:
+        return None
+    return f"{name} is already defined at {earlier[-1].origin}; rename one, or write `Edit` for the second `New`"
+
+
+def _leftovers(dss: Any) -> Iterator[str]:
+    """What a run script's last study left in force, unseen in the figures of any load."""
+    for option, value in (("LoadMult", dss.Solution.LoadMult()), ("GenMult", dss.Solution.GenMult())):
+        if value != 1:
+            yield f"the model leaves {option}={value:g}, which stays in force"
+    if (year := dss.Solution.Year()) > 1:
+        yield f"the model leaves Year={year}, so its loads have grown"
+    dss.Circuit.SetActiveClass("fault")
+    if faults := [fault.Name() for fault in each(dss.ActiveClass) if dss.CktElement.Enabled()]:
+        yield f"the model leaves a fault on the feeder: {', '.join(faults)}"
+
+
 def _copy_data_files(model: Model, folder: Path) -> None:
     for file in model.data_files:
         try:
             if file.binary:
                 shutil.copyfile(file.path, folder / file.name)
             else:
-                (folder / file.name).write_bytes(decode_text(file.path.read_bytes()).encode())
+                rows = decode_text(file.path.read_bytes()).splitlines()
+                if file.skip_header:
+                    rows = [row for row in rows[1:] if row.strip(' \t,;"')]  # the engine reads an empty row as 0
+                (folder / file.name).write_bytes("".join(f"{row}\n" for row in rows).encode())
         except OSError as error:
             raise ModelError(f"{file.path}: cannot be copied to {folder}: {error.strerror}") from error

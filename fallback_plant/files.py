@@ -2,7 +2,13 @@
 
 import codecs
 import os
-from pathlib import Path
+import re
+import unicodedata
+from collections import defaultdict
+from pathlib import Path, PureWindowsPath
+
+# As on Windows, the five unassigned bytes stay distinct, so that two names in another code page never merge.
+_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", errors="ignore") or chr(byte) for byte in range(128, 160)}
 
 
 def decode_text(data: bytes) -> str:
@@ -18,27 +24,64 @@ def decode_text(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        return data.decode("latin-1").translate(_WINDOWS_1252)
+
+
+def starts_with_header(path: Path) -> bool:
+    """Whether the first row of a file of numbers holds words and no number."""
+    with path.open("rb") as file:
+        row = re.split("[\r\n]", decode_text(file.read(4096)), maxsplit=1)[0]
+    cells = [cell.strip(" \"'") for cell in re.split("[,;\t]", row)]
+    return any(cells) and not any(re.match(r"[-+]?\.?[0-9]", cell) for cell in cells)
+
+
+class Finder:
+    """Looks names up as Windows would: either slash, any letter case. Each folder is listed at most once."""
+
+    def __init__(self) -> None:
+        self._listings: dict[Path, dict[str, list[str]]] = {}
+
+    def find(self, folder: Path, name: str) -> Path | None:
+        """An exact match wins. Raises `OSError` if the name fits several files that differ only in case."""
+        wanted = Path(name.strip().replace("\\", "/"))
+        if (folder / wanted).exists():
+            return (folder / wanted).resolve()
+        found = folder
+        for part in wanted.parts:
+            matches = [part] if (found / part).exists() else self._listing(found).get(_fold(part))
+            if not matches:
+                return None
+            if len(matches) > 1:
+                raise OSError(f"it could mean {' or '.join(os.fspath(found / match) for match in sorted(matches))}")
+            found /= matches[0]
+        return found.resolve()
+
+    def find_moved(self, folder: Path, name: str) -> Path | None:
+        """Find an absolute path of the author's computer by the longest end of it that is in `folder`.
+
+        An end that starts with a folder's name may also start further up.
+        """
+        original = PureWindowsPath(name.strip())
+        parts = original.parts[1:] if original.root else ()
+        for start in range(len(parts)):
+            for base in (folder, *folder.parents) if start < len(parts) - 1 else (folder,):
+                if found := self.find(base, "/".join(parts[start:])):
+                    return found
+        return None
+
+    def _listing(self, folder: Path) -> dict[str, list[str]]:
+        if folder not in self._listings:
+            self._listings[folder] = listing = defaultdict(list)
+            for entry in folder.iterdir() if folder.is_dir() and os.access(folder, os.R_OK) else ():
+                listing[_fold(entry.name)].append(entry.name)
+        return self._listings[folder]
 
 
 def find_path(folder: Path, name: str) -> Path | None:
-    """Look `name` up from `folder` as Windows would: either slash, any letter case.
+    """Look a single name up, as `Finder.find` does."""
+    return Finder().find(folder, name)
 
-    An exact match wins. Raises `OSError` if the name fits several files that differ only in case.
-    """
-    wanted = Path(name.strip().replace("\\", "/"))
-    if (folder / wanted).exists():
-        return (folder / wanted).resolve()
-    found = folder
-    for part in wanted.parts:
-        if (found / part).exists():
-            found /= part
-            continue
-        entries = found.iterdir() if found.is_dir() else ()
-        matches = sorted(entry for entry in entries if entry.name.casefold() == part.casefold())
-        if not matches:
-            return None
-        if len(matches) > 1:
-            raise OSError(f"it could mean {' or '.join(map(os.fspath, matches))}")
-        found = matches[0]
-    return found.resolve()
+
+def _fold(name: str) -> str:
+    """macOS writes an accent as a character of its own."""
+    return unicodedata.normalize("NFC", name).casefold()

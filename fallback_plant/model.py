@@ -3,8 +3,9 @@
 from os import PathLike
 from pathlib import Path
 
+from .commands import Model
 from .errors import ModelError
-from .script import Model, read_script
+from .script import read_script
 from .tables import read_tables
 
 

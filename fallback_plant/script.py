@@ -5,12 +5,17 @@ error has a file and a line, and nothing is written beside the model.
 """
 
 import re
-from dataclasses import dataclass
+from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
+from . import shapes
+from .commands import Command, DataFile, Model
 from .errors import ModelError
-from .files import decode_text, find_path
-from .syntax import OPTIONS, VERBS, Parameter, parameters, statements
+from .files import Finder, decode_text, starts_with_header
+from .syntax import OPTIONS, VERBS, Parameter, options, parameters, statements
+
+__all__ = ["Model", "read_script"]
 
 MAX_DEPTH = 32
 MAX_INCLUDES = 10_000
@@ -19,52 +24,23 @@ MAX_BYTES = 500_000_000
 
 # These also export, or address parallel engines; the replacement is their effect on the circuit.
 _PLAIN_VERBS = {"estimate": "allocateloads", "clearall": "clear", "solveall": "solve"}
-_TEXT_FILES = ("file", "csvfile", "pqcsvfile")
 _BINARY_FILES = ("sngfile", "dblfile")
+_FILES = ("file", "csvfile", "pqcsvfile", *_BINARY_FILES)
 _LIBRARIES = ("usermodel", "shaftmodel", "dynadll")
 # Spares the bulk of a large model from being taken apart.
-_MAY_TOUCH_FILES = re.compile("file|csv|sng|dbl|pqc|deb|userm|shaftm|dynadl|@", re.IGNORECASE)
-
-
-@dataclass(frozen=True, slots=True)
-class Command:
-    """One line for the engine, and where it came from."""
-
-    text: str
-    file: Path
-    line: int | None = None
-
-    @property
-    def origin(self) -> str:
-        return f"{self.file}, line {self.line}" if self.line else str(self.file)
-
-
-@dataclass(frozen=True)
-class DataFile:
-    """A file of numbers that the commands refer to by `name`."""
-
-    name: str
-    path: Path
-    binary: bool
-
-
-@dataclass(frozen=True)
-class Model:
-    """A feeder ready to be loaded. `files` lists every file it is made of, `path` first."""
-
-    path: Path
-    commands: tuple[Command, ...]
-    files: tuple[Path, ...]
-    data_files: tuple[DataFile, ...] = ()
+_MAY_TOUCH_FILES = re.compile("file|csv|sng|dbl|pqc|deb|mem|userm|shaftm|dynadl|@", re.IGNORECASE)
 
 
 def read_script(path: Path) -> Model:
     """Read the script at `path` and all that it includes."""
-    reader = _Reader(path.parent)
-    reader.include(path, Command("", path))
-    if reader.problems:
-        raise ModelError(*reader.problems)
-    return Model(path, tuple(reader.commands), tuple(reader.files), tuple(reader.data_files.values()))
+    try:
+        return _Reader(path, with_shapes=False).read()
+    except _ShapesMatterError:
+        return _Reader(path, with_shapes=True).read()
+
+
+class _ShapesMatterError(Exception):
+    """A shape sets the power of a load, so the shapes cannot be left out."""
 
 
 def _abbreviates(name: str, words: tuple[str, ...], shortest: int) -> bool:
@@ -72,19 +48,33 @@ def _abbreviates(name: str, words: tuple[str, ...], shortest: int) -> bool:
 
 
 class _Reader:
-    """Missing files are gathered in `problems`; a loop or a broken limit stops the reading at once."""
+    """Missing files are gathered as problems; a loop or a broken limit stops the reading at once."""
 
-    def __init__(self, folder: Path) -> None:
-        self.commands: list[Command] = []
-        self.files: dict[Path, None] = {}
-        self.data_files: dict[tuple[Path, bool], DataFile] = {}
-        self.problems: dict[str, None] = {}
-        self._folder = folder
+    def __init__(self, path: Path, *, with_shapes: bool) -> None:
+        self._path, self._folder, self._with_shapes = path, path.parent, with_shapes
+        self._commands: list[Command] = []
+        self._files: dict[Path, None] = {}
+        self._data_files: dict[tuple[Path, bool, bool], DataFile] = {}
+        self._problems: dict[str, None] = {}
+        self._notes: dict[str, list[str]] = defaultdict(list)  # by kind
+        self._finder = Finder()
         self._open: list[Path] = []
         self._variables: dict[str, str] = {}
+        self._element = ""  # the one that a continuation line would edit
         self._includes = self._lines = self._bytes = 0
 
-    def include(self, path: Path, at: Command) -> None:
+    def read(self) -> Model:
+        self._include(self._path, Command("", self._path))
+        if self._problems:
+            raise ModelError(*self._problems)
+        notes = [first + (f" ({len(rest)} more like it)" if rest else "") for first, *rest in self._notes.values()]
+        files, data_files = tuple(self._files), tuple(self._data_files.values())
+        return Model(self._path, tuple(self._commands), files, data_files, tuple(notes))
+
+    def _note(self, kind: str, at: Command, text: str) -> None:
+        self._notes[kind].append(f"{at.file.name}, line {at.line}: {text}")
+
+    def _include(self, path: Path, at: Command) -> None:
         if path in self._open:
             loop = [*self._open[self._open.index(path) :], path]
             raise ModelError(f"{at.origin}: the includes form a loop: {' -> '.join(p.name for p in loop)}")
@@ -105,7 +95,7 @@ class _Reader:
         self._open.pop()
 
     def _count(self, path: Path, at: Command) -> None:
-        self.files[path] = None
+        self._files[path] = None
         self._bytes += path.stat().st_size
         _hold_to(MAX_BYTES, self._bytes, "bytes", at)
 
@@ -116,7 +106,9 @@ class _Reader:
         if first is None:
             return
         if first.name:  # Class.name.property=value
-            self._emit(self._confine(at.text, at), at)
+            if first.name.count(".") > 1:
+                self._element = first.name
+            self._edit("", at.text, at)
             return
         verb = VERBS.spell_out(self._expand(first.value))
         verb, rest = _PLAIN_VERBS.get(verb, verb), at.text[first.end :]
@@ -129,53 +121,103 @@ class _Reader:
         elif verb == "var":
             self._variables.update({p.name: self._expand(p.value) for p in parameters(rest)})
             self._emit(at.text, at)
+        elif verb in ("new", "edit", "batchedit", "select") and (element := next(parameters(rest), None)):
+            self._element = self._expand(element.value)
+            self._edit(verb + rest[: element.end], rest[element.end :], at)
+        elif verb in ("more", "m", "~"):
+            self._edit(verb, rest, at)
         elif verb not in VERBS.dropped:
+            self._element = ""
             self._emit(verb + self._confine(rest, at), at)
 
+    def _edit(self, head: str, properties: str, at: Command) -> None:
+        if self._with_shapes or not shapes.is_shape(self._element):
+            self._emit(head + self._confine(properties, at), at)
+            return
+        if shapes.may_set_powers(properties):
+            raise _ShapesMatterError
+        self._note_missing_shapes(properties, at)
+        if head.startswith("new"):
+            self._emit(f"{head} {shapes.flat_properties(self._element)}", at)
+
+    def _note_missing_shapes(self, properties: str, at: Command) -> None:
+        for parameter in parameters(properties):
+            inner = next(parameters(parameter.value), parameter) if "=" in parameter.value else parameter
+            if _abbreviates(inner.name.rpartition(".")[2], _FILES, 3):
+                with suppress(OSError, RuntimeError):
+                    if not self._locate(self._expand(inner.value)):
+                        self._note(
+                            "shape", at, f'"{inner.value}" is missing, but only serves a shape that is not played'
+                        )
+
     def _emit(self, text: str, at: Command) -> None:
-        self.commands.append(Command(text, at.file, at.line))
+        self._commands.append(Command(text, at.file, at.line))
 
     def _expand(self, value: str) -> str:
         """Fill in a leading `@variable`, which ends at the first dot."""
         name, dot, tail = value.partition(".")
         return self._variables.get(name.lower(), name) + dot + tail
 
+    def _locate(self, name: str) -> Path | None:
+        return (
+            self._finder.find(self._folder, name)
+            or self._finder.find_moved(self._folder, name)
+            or self._finder.find_moved(self._path.parent, name)
+        )
+
+    def _note_if_moved(self, name: str, path: Path, at: Command) -> None:
+        if not self._finder.find(self._folder, name):
+            self._note("moved", at, f'"{name}" is not on this computer; {path} is used in its place')
+
     def _find(self, name: str, at: Command, suffix: str = "") -> Path | None:
         name = self._expand(name)
         try:
             for candidate in (name, name + suffix):
-                path = find_path(self._folder, candidate)
+                path = self._locate(candidate)
                 if path and path.is_file():
+                    self._note_if_moved(candidate, path, at)
                     return path
             cause = f"no such file from {self._folder}"
         except (OSError, RuntimeError) as error:  # RuntimeError: a loop of symbolic links
             cause = str(error)
-        self.problems[f'{at.origin}: cannot find "{name}": {cause}'] = None
+        self._problems[f'{at.origin}: cannot find "{name}": {cause}'] = None
         return None
 
     def _follow(self, verb: str, name: str, at: Command) -> None:
         if path := self._find(name, at, ".dss"):
             folder = self._folder
-            self.include(path, at)
+            self._include(path, at)
             self._folder = path.parent if verb == "compile" else folder
 
     def _change_folder(self, name: str, at: Command) -> None:
         """A folder that is not here is passed over: it is the author's own, often only for output."""
+        name = self._expand(name)
         try:
-            folder = find_path(self._folder, self._expand(name))
+            folder = self._locate(name)
         except (OSError, RuntimeError) as error:
             raise ModelError(f'{at.origin}: cannot enter "{name}": {error}') from error
         if folder and folder.is_dir():
+            self._note_if_moved(name, folder, at)
             self._folder = folder
+        else:
+            self._note("folder", at, f'there is no folder "{name}"; files are looked up in {self._folder}')
 
     def _set_options(self, verb: str, text: str, at: Command) -> None:
         kept = []
-        for parameter in parameters(text):
-            option = OPTIONS.spell_out(parameter.name)
+        for option, parameter in options(text):
+            value, written = self._expand(parameter.value), text[parameter.start : parameter.end]
             if option == "datapath":
-                self._change_folder(parameter.value, at)
+                self._change_folder(value, at)
+            elif option == "mode":
+                kept.append("mode=snap")  # setting any mode also resets the controls
+                if not value.lower().startswith("s"):
+                    self._note(option, at, f"mode={value} is solved as one snapshot, without the model's shapes")
+            elif option == "loadmodel" and value.lower().startswith("a"):
+                self._note(option, at, f"loadmodel={value} is left out: each load keeps its own model")
             elif option not in OPTIONS.dropped:
-                kept.append(self._confine(text[parameter.start : parameter.end], at))
+                kept.append(self._confine(written if parameter.name else f"{option}={written}", at))
+                if option in ("type", "element", "class", "object"):
+                    self._element = ""
         if kept or verb == "solve":
             self._emit(" ".join([verb, *kept]), at)
 
@@ -183,34 +225,42 @@ class _Reader:
         """Rewrite the properties that would reach outside the engine."""
         if not _MAY_TOUCH_FILES.search(text):
             return text
-        pieces, position = [], 0
-        for parameter in parameters(text):
-            if (value := self._confined_value(parameter, at)) is not None:
+        pieces, position, found = [], 0, list(parameters(text))
+        header_declared = any(_abbreviates(p.name, ("header",), 1) and p.value.lower()[:1] in "yt" for p in found)
+        for parameter in found:
+            if (value := self._confined_value(parameter, header_declared, at)) is not None:
                 name = f"{parameter.name}=" if parameter.name else ""
                 pieces += [text[position : parameter.start], name, value]
                 position = parameter.end
         return "".join([*pieces, text[position:]])
 
-    def _confined_value(self, parameter: Parameter, at: Command) -> str | None:
+    def _confined_value(self, parameter: Parameter, header_declared: bool, at: Command) -> str | None:
         name, value = parameter.name.rpartition(".")[2], self._expand(parameter.value)
-        if _abbreviates(name, _TEXT_FILES + _BINARY_FILES, 3):
-            return self._adopt(value, _abbreviates(name, _BINARY_FILES, 3), at)
-        if _abbreviates(name, ("debugtrace",), 3):
+        if _abbreviates(name, _FILES, 3):
+            return self._adopt(value, _abbreviates(name, _BINARY_FILES, 3), header_declared, at)
+        if _abbreviates(name, ("debugtrace", "memorymapping"), 3):  # a mapping would outlive our copy of the file
             return "no"
         if _abbreviates(name, _LIBRARIES, 5) and value.lower() not in ("", "none"):
-            self.problems[f'{at.origin}: {name} would run the library "{value}"; remove it'] = None
+            self._problems[f'{at.origin}: {name} would run the library "{value}"; remove it'] = None
         elif "=" in value and (array := self._confine(value, at)) != value:  # mult=(file=a.csv, column=2)
             return f"({array})"
         return None
 
-    def _adopt(self, name: str, binary: bool, at: Command) -> str | None:
+    def _adopt(self, name: str, binary: bool, header_declared: bool, at: Command) -> str | None:
         path = self._find(name, at)
         if path is None:
             return None
-        if (path, binary) not in self.data_files:
+        key = (path, binary, header_declared)
+        if key not in self._data_files:
             self._count(path, at)
-            self.data_files[path, binary] = DataFile(f"data{len(self.data_files)}.dat", path, binary)
-        return self.data_files[path, binary].name
+            try:
+                skip_header = not (binary or header_declared) and starts_with_header(path)
+            except OSError as error:
+                raise ModelError(f"{at.origin}: cannot read {path.name}: {error.strerror}") from error
+            if skip_header:
+                self._note("header", at, f"the first row of {path.name} has no number and is taken as a header")
+            self._data_files[key] = DataFile(f"data{len(self._data_files)}.dat", path, binary, skip_header)
+        return self._data_files[key].name
 
 
 def _argument(text: str) -> str:

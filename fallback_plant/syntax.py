@@ -49,9 +49,9 @@ VERBS = Vocabulary("""
     -abort -clone
 """)
 
-# The solution mode and the clock belong to the plant, so a script's yearly study becomes one power flow.
+# The clock belongs to the plant, so a script's yearly study becomes one power flow.
 OPTIONS = Vocabulary("""
-    type element -hour -sec year frequency -stepsize -mode -random -number -time class object circuit
+    type element -hour -sec year frequency -stepsize mode -random -number -time class object circuit
     -editor tolerance maxiterations -h -loadmodel loadmult normvminpu normvmaxpu emergvminpu emergvmaxpu
     %mean %stddev ldcurve %growth genkw genpf capkvar addtype allowduplicates zonelock ueweight lossweight
     ueregs lossregs voltagebases algorithm trapezoidal -autobuslist controlmode -tracecontrol genmult
@@ -86,6 +86,17 @@ def parameters(text: str) -> Iterator[Parameter]:
             value = value[1:].removesuffix(_CLOSERS[value[0]])
         yield Parameter((match["name"] or "").lower(), value, *match.span("whole"))
         position = match.end()
+
+
+def options(text: str) -> Iterator[tuple[str, Parameter]]:
+    """The parameters of `Set` or `Solve`, each with its option. A bare value sets the option after the last."""
+    following = iter(OPTIONS.words)
+    for parameter in parameters(text):
+        option = OPTIONS.spell_out(parameter.name) if parameter.name else next(following, "")
+        if option in OPTIONS.words:
+            following = iter(OPTIONS.words[OPTIONS.words.index(option) + 1 :])
+        if option:
+            yield option, parameter
 
 
 def statements(text: str) -> Iterator[tuple[int, str]]:

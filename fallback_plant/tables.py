@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from .commands import Command, Model
 from .errors import ModelError
-from .script import Command, Model
 
 Tables = dict[str, Any]
 Triangle = list[list[float]]

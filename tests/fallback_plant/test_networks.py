@@ -177,7 +177,7 @@ def test_a_few_wrong_bases_are_pointed_out(two_bus):
         ("new circuit.c pu=0\ncalcv", "no bus is energised"),
         ("new circuit.c\n\nnew load.l bus1=sourcebus colour=red", "line 3: OpenDSS.*colour"),
         ("new circuit.c\nfrobnicate", "line 2: OpenDSS.*frobnicate"),
-        ("new circuit.c\nnew line.l bus1=a bus2=b\nnew line.l", "line 3: OpenDSS"),
+        ("new circuit.c\nnew line.l bus1=a bus2=b\nnew Line.L", "line 3: line.l is already defined .* line 2"),
         ("new circuit.c\nnew line.l bus1=sourcebus bus2=b r1=0 x1=0 r0=0 x0=0\ncalcv", "OpenDSS"),
         ("new circuit.c\ncalcv\nnew load.l bus1=sourcebus kv=0", "converge|finite"),
         ("new circuit.c\ncalcv\nnew load.l bus1=sourcebus kv=115 kw=2e6 vminpu=0 vlowpu=0", "converge"),

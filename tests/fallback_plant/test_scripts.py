@@ -31,6 +31,10 @@ def test_encodings(encoding):
     assert decode_text("! Süd 5 €\r\n".encode(encoding)) == "! Süd 5 €\r\n"
 
 
+def test_names_in_another_code_page_stay_distinct():
+    assert len({decode_text(bytes([byte])) for byte in range(128, 256)}) == 128
+
+
 @given(st.binary())
 def test_any_bytes_decode_to_text_that_can_be_written(data):
     text = decode_text(data)
@@ -81,6 +85,63 @@ def test_folders_follow_cd_datapath_and_variables(tmp_path):
     assert texts(read_model(write(tmp_path, files)))[1:] == ["new one", "new two", "new one"]
 
 
+def test_accents_match_however_they_are_composed(tmp_path):
+    assert texts(read_model(write(tmp_path, {"a.dss": "redirect S\xfcd.dss", "su\u0308d.dss": "new x"}))) == ["new x"]
+
+
+@pytest.mark.parametrize(
+    ("command", "found"),
+    [
+        (r"redirect C:\Users\x\Feeder\Lines.dss", "beside"),
+        (r'compile "C:\My Feeder\Parts\LINES"', "below"),
+        (r"redirect (d:/work/common/lines.dss)", "above"),
+        ("redirect /home/nobody/feeder/parts/lines.dss", "below"),
+        ("cd C:\\Feeder\\Parts\\\nredirect lines.dss", "below"),
+    ],
+)
+def test_the_authors_absolute_paths_are_found_near_the_model(tmp_path, command, found):
+    files = {"m/lines.dss": "new beside", "m/parts/lines.dss": "new below", "common/lines.dss": "new above"}
+    model = read_model(write(tmp_path, {"m/a.dss": command, **files}))
+    assert texts(model) == [f"new {found}"]
+    (note,) = model.notes
+    assert note.startswith("a.dss, line 1")
+    assert "is used in its place" in note
+
+
+@pytest.mark.parametrize("name", ["gone/b.dss", r"C:\x\c.dss"])
+def test_other_files_are_not_taken_for_a_missing_one(tmp_path, name):
+    with pytest.raises(ModelError, match="cannot find"):
+        read_model(write(tmp_path, {"m/a.dss": f"redirect {name}", "m/b.dss": "", "c.dss": ""}))
+
+
+def test_shapes_that_are_not_played_need_no_files(script):
+    shapes = """
+        new "LoadShape.s" npts=8760 useactual=no
+        ~ mult = (file=..\\profiles\\p.csv) qmult=(sngfile=q.sng) action=normalize
+        new object=tshape.t npts=24 csvfile=t.csv
+        LoadShape.s.action=normalize
+        batchedit loadshape..* action=normalize
+    """
+    users = "new pvsystem.p bus1=b kv=10 pmpp=90\n~ {}\nnew load.l bus1=b kv=10 {}\n~ kw=900"
+    model = script(CIRCUIT + shapes + users.format("daily=s tdaily=t", "yearly=s"))
+    (note,) = model.notes
+    assert 'line 7: "..\\profiles\\p.csv" is missing' in note
+    assert "2 more" in note
+    with Plant(model) as shaped, Plant(script(CIRCUIT + users.format("", ""))) as plain:
+        assert shaped.solve([]) == pytest.approx(plain.solve([]), abs=1e-9)
+        assert shaped.solve([])[-1] < 0.99
+
+
+@pytest.mark.parametrize("actual", ["~ UseActual=True", "batchedit loadshape..* use=y", "loadshape.s.useactual=yes"])
+def test_a_shape_that_sets_powers_needs_its_file(script, actual):
+    with pytest.raises(ModelError, match=r'line 1: cannot find "p\.csv"'):
+        script(f"new loadshape.s mult=(file=p.csv)\n{actual}")
+
+
+def test_bare_values_follow_their_option_when_it_is_left_out(script):
+    assert texts(script("set totaltime=0 ' start the timer\nset loadmodel=p 0.5")) == ["set loadmult=0.5"]
+
+
 def test_comments_hide_commands(script):
     model = script("/* a\nredirect x\n*/\n// redirect y\n! redirect z\n/* b */\nnew a ! file=missing.csv")
     assert texts(model) == ["new a ! file=missing.csv"]
@@ -109,7 +170,7 @@ def test_a_run_script_writes_nothing_and_starts_nothing(tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     before = sorted(tmp_path.rglob("*"))
     model = read_model(path)
-    assert texts(model)[-2:] == ["set loadmult=0.5", "solve"]
+    assert texts(model)[-2:] == ["set loadmult=0.5", "solve mode=snap"]
     with Plant(model, controls="timed") as plant:
         plant.step([], 0)
     assert sorted(tmp_path.rglob("*")) == before
@@ -122,6 +183,8 @@ def test_a_run_script_writes_nothing_and_starts_nothing(tmp_path, monkeypatch, c
     [
         ('mult=(file="Data\\My Shape.DAT")', b"100\r\n700\r\n"),
         ("mult=[File='data/my shape.dat', col=2, header=yes]", b"t,p\n0,100\n1,700\n"),
+        ('mult=(file="data/my shape.dat")', b'P 1 (kW)\r""\r100\r700\r'),
+        ('memorymapping=yes csvfile="data/my shape.dat"', "\ufeffkW\n100\n700\n".encode()),
         ('csvfile="data/my shape.dat"', "100\n700\n".encode("utf-16")),
         ("sng=(data/my shape.dat)", struct.pack("<2f", 100, 700)),
         ('mult=(dblfile="data/my shape.dat")', struct.pack("<2d", 100, 700)),
@@ -142,7 +205,7 @@ def test_data_files_reach_the_engine(tmp_path, source, content):
 
 def test_every_missing_file_and_library_is_listed(script):
     with pytest.raises(ModelError) as caught:
-        script("redirect gone.dss\n\nnew loadshape.s csvfile=lost.csv\nnew generator.g usermodel=x.dll")
+        script("redirect gone.dss\n\nnew xycurve.s csvfile=lost.csv\nnew generator.g usermodel=x.dll")
     causes = ('line 1: cannot find "gone.dss"', 'line 3: cannot find "lost.csv"', "line 4: usermodel")
     for problem, cause in zip(caught.value.problems, causes, strict=True):
         assert f"model.dss, {cause}" in problem
@@ -175,7 +238,7 @@ def test_what_is_no_model_is_refused(tmp_path, files, cause):
 def test_size_counts_data_files_too(tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "MAX_BYTES", 100)
     with pytest.raises(ModelError, match="line 1: the model has more than 100 bytes"):
-        read_model(write(tmp_path, {"a.dss": "new loadshape.s csvfile=s.csv", "s.csv": "1\n" * 50}))
+        read_model(write(tmp_path, {"a.dss": "new xycurve.s csvfile=s.csv", "s.csv": "1\n" * 50}))
 
 
 def test_a_missing_model_is_named(tmp_path):

@@ -1,0 +1,41 @@
+"""A feeder as the commands that build it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """One line for the engine, and where it came from."""
+
+    text: str
+    file: Path
+    line: int | None = None
+
+    @property
+    def origin(self) -> str:
+        return f"{self.file}, line {self.line}" if self.line else str(self.file)
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file of numbers that the commands refer to by `name`."""
+
+    name: str
+    path: Path
+    binary: bool
+    skip_header: bool = False
+
+
+@dataclass(frozen=True)
+class Model:
+    """A feeder ready to be loaded. `files` lists every file it is made of, `path` first.
+
+    `notes` are sentences for the user about what was not taken as it is written.
+    """
+
+    path: Path
+    commands: tuple[Command, ...]
+    files: tuple[Path, ...]
+    data_files: tuple[DataFile, ...] = ()
+    notes: tuple[str, ...] = ()
