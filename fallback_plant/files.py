@@ -71,9 +71,10 @@ class Finder:
 
     def _listing(self, folder: Path) -> dict[str, list[str]]:
         if folder not in self._listings:
-            self._listings[folder] = listing = defaultdict(list)
+            listing: dict[str, list[str]] = defaultdict(list)
             for entry in folder.iterdir() if folder.is_dir() and os.access(folder, os.R_OK) else ():
                 listing[_fold(entry.name)].append(entry.name)
+            self._listings[folder] = listing
         return self._listings[folder]
 
 
