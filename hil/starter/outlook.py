@@ -128,7 +128,7 @@ def _target(model: _Linearised, cases: list[tuple[Floats, Moment]]) -> float:
 
 
 def _best_voltages(plant: Plant, model: _Linearised, v_pu: Floats, v_target_pu: float, moment: Moment) -> Floats:
-    q_kvar = np.zeros(len(moment.q_max_kvar))
+    q_kvar: Floats = np.zeros(len(moment.q_max_kvar))
     for _ in range(_CORRECTIONS):
         q_kvar = model.closest(v_target_pu - v_pu + model.pu_per_kvar @ q_kvar, moment)
         v_pu = plant.solve(q_kvar)
