@@ -3,13 +3,13 @@
 OpenDSS itself is imported only when the first `Plant` is built.
 """
 
+from .commands import Model
 from .ders import Der
 from .errors import DerError, ModelError, SolveError
 from .files import decode_text
 from .flatten import FlatModel
 from .model import read_model
 from .plant import Measurement, Plant
-from .script import Model
 
 __all__ = [
     "Der",

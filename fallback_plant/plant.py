@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .commands import Model
 from .ders import DER_FLOOR_PU, Der, Floats, Inverters, connect
 from .engine import ControlMode, Engine, describe, each
 from .equipment import Devices, Sources, open_disabled_lines, operate_line, read_lines
@@ -17,7 +18,6 @@ from .inventory import Inventory, take_inventory
 from .network import Meters, survey_buses
 from .noise import METER_STREAM, Noise
 from .photovoltaics import check_places, element_names, find_replaced, take_out
-from .script import Model
 
 Controls = Literal["off", "frozen", "timed"]
 
@@ -71,6 +71,7 @@ class Plant:
         if not 0 < period_s < math.inf:
             raise ValueError(f"period_s must be positive and finite, not {period_s}")
         self._ders, self._controls, self._period_s, self._tick = tuple(ders), controls, period_s, 0
+        self.notes: tuple[str, ...] = ()
         self._engine = Engine()
         try:
             self._build(model, load_noise, seed)
@@ -103,6 +104,7 @@ class Plant:
             self.settle()
             if read_lines(engine.dss) != self._lines:  # the model's own switch controls have acted
                 self._survey()
+            self.notes = (*engine.notes, *self.notes)
         except DerError:
             raise
         except (ModelError, SolveError) as error:

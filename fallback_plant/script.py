@@ -15,8 +15,6 @@ from .errors import ModelError
 from .files import Finder, decode_text, starts_with_header
 from .syntax import OPTIONS, VERBS, Parameter, options, parameters, statements
 
-__all__ = ["Model", "read_script"]
-
 MAX_DEPTH = 32
 MAX_INCLUDES = 10_000
 MAX_LINES = 2_000_000

@@ -19,7 +19,7 @@ _CAUSES = {
     "Unclosed array": "a comma or a ] is missing, here or on the line before",
 }
 _NAME_KEYS = {"bus", "close", "column", "ders", "devices", "name", "nodes", "open", "signal"}
-_LIST_KEYS = _NAME_KEYS - {"bus", "column", "name"} | {"from_rig", "replaces", "to_rig"}
+_LIST_KEYS = _NAME_KEYS - {"bus", "column", "name"} | {"from_rig", "to_rig"}
 _TRUTHS = {"true": "true", "false": "false", "yes": "true", "no": "false"}
 _ASSIGNMENT = re.compile(r"(?P<key>[A-Za-z_][\w .-]*?)\s*(?:[:=][:=\s]*|\s(?=[\d\"']))(?P<value>.*)")
 _HEADER = re.compile(r"(?P<open>\[+)\s*(?P<name>[A-Za-z_][\w.]*)\s*\]*:?")

@@ -54,8 +54,8 @@ class Scenario:
     timeline: Timeline
     bases: tuple[Path, ...] = ()  # The plans that it extends.
 
-    def aids(self, *, real_time: bool = False) -> Aids:
-        return Aids(self._true_sensitivities, real_time)
+    def aids(self) -> Aids:
+        return Aids(self._true_sensitivities)
 
     def rest_inputs(self) -> dict[str, float]:
         """Return every input of the plant, as it is when no event or profile changes it."""

@@ -78,3 +78,9 @@ def test_a_model_that_cannot_reach_our_tolerance_is_solved_to_a_looser_one(two_b
     with Plant(model, [Der("d", "b", -99, 99)]) as plant:
         assert plant.sensitivities()[-1] == pytest.approx(4 / 10**2 / 1e3, rel=0.1)  # X / V²
         assert plant.solve([0]) == pytest.approx([expected[node] for node in plant.nodes], abs=1e-5)
+
+
+def test_the_plant_passes_the_notes_on(two_bus):
+    model = two_bus(LOAD + HUNTING, "solve")
+    with Plant(model) as plant:
+        assert [*plant.notes] == notes(model) != []
