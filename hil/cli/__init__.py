@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from hil.cli import plans, profiling, records, rigs, running
+from hil.cli import plans, profiling, records, rigs, running, sweeping
 from hil.errors import AbortedError, InputError, PlantError
 
 app = typer.Typer(
@@ -16,6 +16,7 @@ app = typer.Typer(
 )
 app.command()(plans.init)
 app.command()(running.run)
+app.command()(sweeping.sweep)
 app.command()(profiling.profile)
 app.command()(plans.validate)
 app.command("list")(plans.list_bundled)

@@ -30,6 +30,12 @@ Priority = Annotated[
 Cpu = Annotated[int | None, typer.Option(min=0, metavar="N", help="Ask to pin the loop to this CPU.")]
 LockMemory = Annotated[bool, typer.Option("--lock-memory", help="Ask to keep the loop's memory from being paged out.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="Use this seed in place of the plan's.")]
+Seeds = Annotated[int, typer.Option(min=1, metavar="N", help="How many seeds to run each case with.")]
+FirstSeed = Annotated[int | None, typer.Option(metavar="N", help="The first seed. [default: the plan's]")]
+Jobs = Annotated[int | None, typer.Option(min=1, metavar="N", help="Runs at a time. [default: one for each core]")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers, as in tcp://HOST:8786.")
+]
 Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="Save here; if DIR is not empty, in a new folder inside it. [default: runs/...]"),

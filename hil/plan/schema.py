@@ -1,5 +1,6 @@
 """The keys of a plan."""
 
+from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -109,3 +110,13 @@ class Plan(Table):
                 on_bus[bus] = on_bus.get(bus, 0) + 1
             names.append(der.name or (bus if on_bus[bus] == 1 else f"{bus}#{on_bus[bus]}"))
         return tuple(names)
+
+    def check_names(self) -> list[str]:
+        """Number the checks that share a name, since CI servers tell test cases apart by it."""
+        seen: Counter[str] = Counter()
+        names = []
+        for check in self.check:
+            name = check.name or check.kind
+            seen[name] += 1
+            names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+        return names

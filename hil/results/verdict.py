@@ -1,7 +1,6 @@
 """From a record to its verdict."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -20,6 +19,11 @@ class Verdict(StrEnum):
     INVALID = "INVALID"
     ERROR = "ERROR"
     ABORTED = "ABORTED"
+
+    @property
+    def exit_code(self) -> int:
+        """An abort adds its signal to 128."""
+        return {Verdict.PASS: 0, Verdict.FAIL: 1, Verdict.ABORTED: 128}.get(self, 3)
 
 
 @dataclass(frozen=True)
@@ -52,33 +56,20 @@ class Result:
 
     @property
     def exit_code(self) -> int:
-        if self.verdict is Verdict.ABORTED:
-            return 128 + self.record.ending.signal
-        return {Verdict.PASS: 0, Verdict.FAIL: 1}.get(self.verdict, 3)
+        return self.verdict.exit_code + self.record.ending.signal
 
 
 def judge(record: Record) -> Result:
     plan = Plan.model_validate(record.header.plan)
     checks = tuple(
         CheckResult(name, check.kind, check.measure(record))
-        for name, check in zip(_check_names(plan), plan.check, strict=True)
+        for name, check in zip(plan.check_names(), plan.check, strict=True)
     )
     timing = measure_timing(record)
     verdict, reason = _decide(record, plan, checks, timing)
     return Result(
         record, plan, verdict, reason, checks, mean_square(voltages(record)), timing, measure_standing(record)
     )
-
-
-def _check_names(plan: Plan) -> list[str]:
-    """Number the checks that share a name, since CI servers tell test cases apart by it."""
-    seen: Counter[str] = Counter()
-    names = []
-    for check in plan.check:
-        name = check.name or check.kind
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-    return names
 
 
 def _decide(record: Record, plan: Plan, checks: tuple[CheckResult, ...], timing: Timing) -> tuple[Verdict, str]:

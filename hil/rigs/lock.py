@@ -7,12 +7,15 @@ import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from datetime import datetime
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from hil.errors import PlantError
+
+_lent: ContextVar[str | None] = ContextVar("lent", default=None)
 
 
 def holder(purpose: str) -> str:
@@ -25,8 +28,14 @@ def holder(purpose: str) -> str:
 
 
 @contextmanager
-def rig_lock(identity: str, purpose: str) -> Iterator[None]:
-    """Hold the rig at `identity` against every user of this PC, or raise `PlantError` saying who does."""
+def rig_lock(identity: str, purpose: str, *, lend: bool = False) -> Iterator[None]:
+    """Hold the rig at `identity` against every user of this PC, or raise `PlantError` saying who does.
+
+    With `lend`, the runs that this thread starts meanwhile may use it.
+    """
+    if _lent.get() == identity:
+        yield
+        return
     # Not the temporary folder, which differs from user to user and from job to job.
     folder = Path(os.environ.get("PROGRAMDATA", "C:/ProgramData") if os.name == "nt" else "/tmp", "feeder-hil-locks")
     stem = folder / hashlib.sha256(identity.encode()).hexdigest()[:24]
@@ -43,11 +52,13 @@ def rig_lock(identity: str, purpose: str) -> Iterator[None]:
         raise PlantError(f"the rig at {identity} is in use by {who}") from None
     except OSError as error:
         raise PlantError(f"cannot lock the rig in {folder}: {error.strerror or error}") from error
+    lending = _lent.set(identity if lend else None)
     try:
         with suppress(OSError):
             _replace(note, f"{holder(purpose)} since {datetime.now():%Y-%m-%d %H:%M:%S}")
         yield
     finally:
+        _lent.reset(lending)
         lock.release()
 
 

@@ -1,0 +1,41 @@
+"""A crew of one rig."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hil.campaign.trials import Row, Trial, error_row, row_of
+from hil.errors import AbortedError, InputError, PlantError
+from hil.results.suite import NoVerdict
+from hil.rigs.lock import rig_lock
+from hil.rigs.rig_file import load_rig
+from hil.run import load_jobs, run_scenario
+from hil.run.suite import attempt, reason_to_stop
+
+
+class RigCrew:
+    """Rig time is dear, so each run is kept whole, in a folder of `folder` that is named by its number."""
+
+    def __init__(self, rig: Path, folder: Path) -> None:
+        self._rig, self._folder = rig, folder
+
+    def run(self, trials: Iterable[Trial]) -> Iterator[Row]:
+        for trial in trials:
+            (job,) = load_jobs(str(trial.plan), self._rig, {**trial.changes, "seed": trial.seed})
+            outcome = attempt(lambda job, out: run_scenario(job, out=out), job, self._folder / str(trial.number))
+            if outcome.exit_code > 128:
+                raise AbortedError(outcome.exit_code - 128)
+            if outcome.status is NoVerdict.REFUSED:
+                raise InputError(outcome.reason)
+            # A run that never began says nothing of the plan, and is left for the campaign to resume.
+            if outcome.result is None or outcome.result.record.rows:
+                yield row_of(trial, outcome.result) if outcome.result else error_row(trial, outcome.reason)
+            if why := reason_to_stop(job, outcome):
+                raise PlantError(f"{why} in run {trial.number}, so no other follows: {outcome.reason}")
+
+
+@contextmanager
+def rig_crew(rig: Path, folder: Path) -> Iterator[RigCrew]:
+    """Hold the rig from the first run to the last."""
+    with rig_lock(load_rig(rig).file.link.identity(), "a campaign", lend=True):
+        yield RigCrew(rig, folder)
