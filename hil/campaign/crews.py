@@ -6,10 +6,26 @@ from pathlib import Path
 from hil.campaign.local import LocalCrew, cores
 from hil.campaign.on_rig import rig_crew
 from hil.campaign.trials import Crew
+from hil.errors import InputError
 
 
-def open_crew(*, jobs: int | None, rig: Path | None, folder: Path) -> AbstractContextManager[Crew]:
-    """`folder` is where a rig's runs are kept."""
+def open_crew(
+    *, jobs: int | None, rig: Path | None, folder: Path, scheduler: str | None = None
+) -> AbstractContextManager[Crew]:
+    """`folder` is where a rig's runs are kept, and `scheduler` is the address of a Dask scheduler."""
+    check_crew(jobs=jobs, rig=rig, scheduler=scheduler)
     if rig:
         return rig_crew(rig, folder)
+    if scheduler is not None:
+        raise InputError("--scheduler: is not available yet")
     return closing(LocalCrew(jobs or cores()))
+
+
+def check_crew(*, jobs: int | None, rig: Path | None, scheduler: str | None = None) -> None:
+    """Refuse options that do not go together. This opens nothing, so it can come before a folder is claimed."""
+    if rig and scheduler is not None:
+        raise InputError("--scheduler: does not go with --rig, as a cluster runs only the software plant")
+    if rig and jobs not in (None, 1):
+        raise InputError(f"--jobs {jobs}: does not go with --rig, as a rig does one run at a time")
+    if scheduler is not None and jobs is not None:
+        raise InputError("--jobs: does not go with --scheduler, as the cluster's workers set how many run at once")
