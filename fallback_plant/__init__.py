@@ -6,7 +6,6 @@ OpenDSS itself is imported only when the first `Plant` is built.
 from .commands import Model
 from .ders import Der
 from .errors import DerError, ModelError, SolveError
-from .files import decode_text
 from .flatten import FlatModel
 from .model import read_model
 from .plant import Measurement, Plant
@@ -20,6 +19,5 @@ __all__ = [
     "ModelError",
     "Plant",
     "SolveError",
-    "decode_text",
     "read_model",
 ]

@@ -78,11 +78,6 @@ class Finder:
         return self._listings[folder]
 
 
-def find_path(folder: Path, name: str) -> Path | None:
-    """Look a single name up, as `Finder.find` does."""
-    return Finder().find(folder, name)
-
-
 def _fold(name: str) -> str:
     """macOS writes an accent as a character of its own."""
     return unicodedata.normalize("NFC", name).casefold()

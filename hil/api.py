@@ -3,7 +3,7 @@
 import os
 import signal
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn
@@ -18,8 +18,6 @@ from hil.results.export import blocks, column_names
 from hil.results.verdict import CheckResult, Result, Verdict, judge
 from hil.run import load_jobs, run_scenario
 from hil.signals import Floats
-
-__all__ = ["Run", "Verdict", "open_run", "run_plan"]
 
 AnyPath = str | os.PathLike[str]
 
@@ -173,19 +171,7 @@ def _as_in_toml(value: Any) -> Any:
 
 
 def _checked(check: CheckResult) -> Checked:
-    found = check.finding
-    return Checked(
-        name=check.name,
-        kind=check.kind,
-        status=found.status,
-        value=found.value,
-        limit=found.limit,
-        margin=found.margin,
-        unit=found.unit,
-        where=found.where,
-        when_s=found.when_s,
-        note=found.note,
-    )
+    return Checked(check.name, check.kind, **asdict(check.finding))
 
 
 def _read_only(array: Floats) -> Floats:

@@ -27,5 +27,3 @@ CHECKS: tuple[type[Check], ...] = (
     RoundTrip,
     ComputeTime,
 )
-
-__all__ = ["CHECKS", "Check", "Finding"]

@@ -13,6 +13,7 @@ import typer
 
 from hil.cli.options import Assignments, RunFolder, changes_from
 from hil.errors import InputError
+from hil.files.writing import replacing
 
 if TYPE_CHECKING:
     from hil.compare import Comparison
@@ -174,12 +175,8 @@ def _save(path: Path, write: Callable[[Path], object]) -> None:
             return
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".hil-{os.getpid()}.partial")
-        try:
+        with replacing(target) as draft:
             write(draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
 

@@ -58,7 +58,8 @@ def gateway(rig: RigPath) -> None:
     from hil.rigs.link_tables import TyphoonTable
     from hil.rigs.lock import rig_lock
     from hil.rigs.rig_file import load_rig
-    from hil.typhoon.device import TyphoonDevice, require_client
+    from hil.typhoon.device import TyphoonDevice
+    from hil.typhoon.vendor import require_client
 
     table = load_rig(rig).file.link
     if not (isinstance(table, TyphoonTable) and table.gateway):

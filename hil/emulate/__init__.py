@@ -2,5 +2,3 @@
 
 from hil.emulate.publishing import publish
 from hil.emulate.rigs import Emulation, Options, emulate
-
-__all__ = ["Emulation", "Options", "emulate", "publish"]

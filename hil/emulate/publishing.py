@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hil.errors import InputError
+from hil.files.writing import replacing
 
 _MARK = "# Written by hil emulate, and valid only while that emulator runs.\n"
 
@@ -12,13 +13,12 @@ _MARK = "# Written by hil emulate, and valid only while that emulator runs.\n"
 @contextmanager
 def publish(text: str, path: Path) -> Iterator[None]:
     """Raises `InputError` sooner than replace a rig file that a person wrote."""
-    partial = path.with_name(f"{path.name}.partial")
     try:
         if path.exists() and (old := path.read_bytes()) and not old.startswith(_MARK.strip().encode()):
             raise InputError(f"{path}: exists, and no emulator wrote it; name another file")
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(_MARK + text, encoding="utf-8")
-        partial.replace(path)
+        with replacing(path) as draft:
+            draft.write_text(_MARK + text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
     try:

@@ -6,8 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from fallback_plant import decode_text
-from fallback_plant.files import Finder
+from fallback_plant.files import Finder, decode_text
 from hil.errors import InputError, shortened
 from hil.files.lenient import TomlError, parse_toml
 from hil.files.mending import syntax_problems

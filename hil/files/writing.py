@@ -1,6 +1,7 @@
 """Write a file whole or not at all."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft that takes the place of `path` at the end, so that a kill or a full disk leaves no half file."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    draft = path.with_name(f".hil-{os.getpid()}-{threading.get_ident()}.partial")
     try:
         yield draft
         draft.replace(path)

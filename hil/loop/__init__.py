@@ -5,5 +5,3 @@ from hil.loop.injection import Injector
 from hil.loop.interface import Plant, Reading
 from hil.loop.stopping import StopRequests
 from hil.loop.ticking import Loop
-
-__all__ = ["Guard", "Injector", "Limits", "Loop", "Plant", "Reading", "StopRequests"]

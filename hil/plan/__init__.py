@@ -4,5 +4,3 @@ from hil.plan.loading import load_scenario, narrowed
 from hil.plan.scenario import Scenario
 from hil.plan.schema import Plan
 from hil.plan.sources import bundled_plans, find_plans, is_plan, is_suite
-
-__all__ = ["Plan", "Scenario", "bundled_plans", "find_plans", "is_plan", "is_suite", "load_scenario", "narrowed"]

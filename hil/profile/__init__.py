@@ -2,5 +2,3 @@
 
 from hil.profile.conduct import profile_job, save_profile
 from hil.profile.result import Profile
-
-__all__ = ["Profile", "profile_job", "save_profile"]

@@ -5,23 +5,3 @@ from hil.record.format import RECORD_FILE, Cause, Ending, Header, Row
 from hil.record.misses import causes_by_tick, count_by_cause, fill_skipped
 from hil.record.reader import Chunk, Record, open_record
 from hil.record.writer import Recorder
-
-__all__ = [
-    "LEARNT_FILE",
-    "RECORD_FILE",
-    "Cause",
-    "Chunk",
-    "Ending",
-    "Header",
-    "Record",
-    "Recorder",
-    "Reference",
-    "Row",
-    "causes_by_tick",
-    "count_by_cause",
-    "fill_skipped",
-    "load_learnt",
-    "open_record",
-    "save_learnt",
-    "save_reference",
-]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hil.errors import InputError
+from hil.files.writing import replacing
 from hil.signals import Floats
 
 FORMAT = 1
@@ -64,12 +65,9 @@ def load_learnt(path: Path, nodes: Sequence[str], ders: Sequence[str]) -> dict[s
 
 
 def _save(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
-    # Under another name first, so that a kill or a full disk leaves no half file.
-    partial = path.with_suffix(".partial")
     named: dict[str, Any] = {"format": FORMAT, **arrays}
-    with partial.open("wb") as file:
+    with replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, **named)
-    partial.replace(path)
 
 
 def _load(path: Path, needed: Sequence[str]) -> dict[str, NDArray[Any]]:

@@ -2,5 +2,3 @@
 
 from hil.reference.sampling import Sampler
 from hil.reference.solving import work_out
-
-__all__ = ["Sampler", "work_out"]

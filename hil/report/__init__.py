@@ -1,5 +1,3 @@
 """Pages: each is one HTML file that works offline."""
 
 from hil.report.run import write_report
-
-__all__ = ["write_report"]

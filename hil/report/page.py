@@ -14,6 +14,8 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
+from hil.files.writing import replacing
+
 Figure = Mapping[str, Any]
 
 # Users' text cannot forge this mark, since its "<" would be escaped.
@@ -33,13 +35,8 @@ def write_page(path: Path, template: str, *, title: str, figures: Sequence[Figur
     """
     page = _templates().get_template(template).render(title=title, figures=figures, **context)
     before, mark, after = page.encode(errors="replace").partition(_PLOTLY_MARK)
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.writelines((before, _plotly_script() if mark else b"", after))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.writelines((before, _plotly_script() if mark else b"", after))
 
 
 def label(text: str) -> str:

@@ -16,8 +16,8 @@ from hil.links.ends import Baud, SerialEnd, ZmqEnd, plain_host, real_port
 from hil.links.interface import Channel, Contract, Link
 from hil.links.serial_port import SerialPort, seconds_on_wire
 from hil.links.zeromq import ZmqChannel
-from hil.typhoon.device import require_client
 from hil.typhoon.settings import TyphoonSettings
+from hil.typhoon.vendor import require_client
 
 # The rig's signals of each sort, in the order of the rig file.
 Groups = Mapping[str, Sequence[str]]

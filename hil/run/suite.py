@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from hil.errors import AbortedError, InputError
+from hil.files.writing import replacing
 from hil.loop import StopRequests
 from hil.report.suite import write_index
 from hil.results.junit import suite_junit
@@ -80,8 +81,6 @@ def _unique(names: Iterable[str], joint: str) -> Iterator[str]:
 
 
 def _save(suite: Suite) -> None:
-    # Replaced whole, so that a kill never leaves half a file.
-    draft = suite.folder / f"{JUNIT_FILE}.partial"
-    draft.write_bytes(suite_junit(suite))
-    draft.replace(suite.folder / JUNIT_FILE)
+    with replacing(suite.folder / JUNIT_FILE) as draft:
+        draft.write_bytes(suite_junit(suite))
     write_index(suite)

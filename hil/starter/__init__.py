@@ -1,5 +1,3 @@
 """A first plan for a user's feeder: `hil init`."""
 
 from hil.starter.starting import start_plan
-
-__all__ = ["start_plan"]

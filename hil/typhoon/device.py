@@ -15,9 +15,7 @@ from hil.links.interface import Catalog, Contract, Sample
 from hil.signals import Floats
 from hil.typhoon.protocol import FLAGS, RESETTABLE_FLAGS, is_number
 from hil.typhoon.settings import TyphoonSettings
-from hil.typhoon.vendor import Client, NoAnswerError, require_client
-
-__all__ = ["TyphoonDevice", "require_client"]
+from hil.typhoon.vendor import Client, NoAnswerError
 
 log = logging.getLogger(__name__)
 

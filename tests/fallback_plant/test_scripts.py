@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fallback_plant import ModelError, Plant, decode_text, read_model
+from fallback_plant import ModelError, Plant, read_model
 from fallback_plant import script as reader
+from fallback_plant.files import decode_text
 from fallback_plant.syntax import OPTIONS, VERBS, parameters
 
 CIRCUIT = "new circuit.c bus1=a basekv=10\nnew line.l bus1=a bus2=b r1=2 x1=4\nset voltagebases=[10]\ncalcv\n"

@@ -7,17 +7,3 @@ from hil.links.direct.plain import PlainChannel, plain_channel
 from hil.links.direct.server import DirectServer
 from hil.links.direct.stream import Stream
 from hil.links.direct.udp import UdpChannel
-
-__all__ = [
-    "DirectLink",
-    "DirectServer",
-    "Layout",
-    "LayoutKeys",
-    "PlainChannel",
-    "PlainKeys",
-    "Stream",
-    "UdpChannel",
-    "UdpKeys",
-    "layout_of",
-    "plain_channel",
-]

@@ -18,5 +18,3 @@ CONTROLLERS: tuple[type[ControllerTable], ...] = (
     NoController,
     ExternalController,
 )
-
-__all__ = ["CONTROLLERS", "Aids", "ControllerTable", "OwnController"]

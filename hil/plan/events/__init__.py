@@ -5,5 +5,3 @@ from hil.plan.events.feeder import LoadEvent, SourceEvent, SwitchEvent
 from hil.plan.events.injected import DerEvent, Injected, LinkEvent, MeterEvent
 
 EVENTS: tuple[type[Event], ...] = (LoadEvent, SourceEvent, SwitchEvent, LinkEvent, MeterEvent, DerEvent)
-
-__all__ = ["EVENTS", "DerEvent", "Event", "Injected", "LinkEvent", "MeterEvent"]

@@ -6,5 +6,3 @@
 
 from hil.plan.profiles.keys import Profile
 from hil.plan.profiles.series import Series, load_series
-
-__all__ = ["Profile", "Series", "load_series"]

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from contextlib import suppress
 
-from fallback_plant import decode_text
+from fallback_plant.files import decode_text
 
 _UNITS = {
     "ms": "ms msec millis millisecond milliseconds",

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice, pairwise
 
-from fallback_plant import decode_text
+from fallback_plant.files import decode_text
 from hil.plan.profiles.cells import SAMPLE_ROWS, ProfileError, Rows, check_size, is_datum, is_number, shown
 from hil.plan.profiles.numbers import fits
 

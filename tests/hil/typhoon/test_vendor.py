@@ -11,14 +11,15 @@ import zmq
 
 from hil.errors import InputError, PlantError
 from hil.typhoon import vendor
-from hil.typhoon.device import require_client
 from hil.typhoon.protocol import FLAGS
 from hil.typhoon.settings import TyphoonSettings
+from hil.typhoon.vendor import require_client
 
 SCRIPT = """
 import sys
 from hil.errors import PlantError
-from hil.typhoon.device import TyphoonDevice, require_client
+from hil.typhoon.device import TyphoonDevice
+from hil.typhoon.vendor import require_client
 from hil.typhoon.settings import TyphoonSettings
 
 require_client()

@@ -1,0 +1,59 @@
+"""Files as the first release wrote them. They must always open, whole: never edit or regenerate them."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from hil import open_run, run_plan
+from hil.record import open_record
+from hil.report import write_report
+from hil.results.summary import summary, to_json
+from hil.results.verdict import judge
+from hil.run import load_jobs
+
+ONE = Path(__file__).with_name("1")
+
+
+def assert_within(stored, now, where=""):
+    """Everything that was stored is still there. A later release may add to it."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_within(value, now[key], f"{where}.{key}")
+    elif isinstance(now, list):
+        for at, pair in enumerate(zip(stored if isinstance(stored, list) else [stored], now, strict=True)):
+            assert_within(*pair, f"{where}[{at}]")
+    else:
+        assert now == (pytest.approx(stored) if isinstance(stored, float) else stored), where
+
+
+def test_the_plan_and_the_rig_file_open_whole_and_fit():
+    (fit,) = load_jobs(str(ONE / "plan.toml"), ONE / "rig.toml", {})
+    plan = tomllib.loads((ONE / "plan.toml").read_text())
+    plan["feeder"]["load_profile"]["file"] = str((ONE / "load.csv").resolve())
+    assert_within(plan, fit.scenario.plan.model_dump())
+    assert_within(tomllib.loads((ONE / "rig.toml").read_text()), fit.rig.file.model_dump())
+    assert fit.contract.safe[fit.contract.writes.index("Qref_pv")] == -10_000
+
+
+def test_the_record_gives_its_numbers_and_its_summary(tmp_path):
+    record = open_record(ONE / "run")
+    table = pa.ipc.open_stream(record.path).read_all()
+    for name in table.column_names:
+        np.testing.assert_array_equal(record.column(name), table[name].to_pylist())
+    stored = json.loads((ONE / "run/summary.json").read_text())
+    del stored["reason"]  # The wording is free to improve.
+    for check in stored["checks"]:
+        del check["note"]
+    assert_within(stored, json.loads(to_json(summary(result := judge(record)))))
+    write_report(result, tmp_path / "report.html")
+    assert open_run(ONE / "run").v_pu.shape == (20, 4)
+
+
+def test_what_was_learnt_starts_a_run_that_meets_the_same_feeder(tmp_path):
+    run = run_plan(ONE / "plan.toml", fast=True, out=tmp_path, changes={"controller.warm_start": ONE / "run"})
+    assert run.passed
+    np.testing.assert_allclose(run.v_pu[0], open_run(ONE / "run").v_pu[0], atol=1e-3)
