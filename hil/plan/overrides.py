@@ -5,10 +5,17 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from pydantic import ValidationError
+
 from hil.errors import InputError
 from hil.files.lenient import TomlError, parse_toml
-from hil.files.schema import Key, fold
+from hil.files.schema import Key, faults_in, fold
 from hil.plan.controllers import ControllerTable
+from hil.plan.events import LinkEvent
+
+_LINK = "link."
+# A change can make a table that the plan lacks, but not an item of one of these.
+_LISTS = ("der", "event", "check", "node")
 
 
 def parse_value(text: str) -> Any:
@@ -30,15 +37,22 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def override(data: dict[str, Any], changes: Mapping[str, Any]) -> None:
-    """Change dotted keys in place. In a list of tables, `der[2].x` or `der.2.x` is the third and `der.x` all."""
+    """Change dotted keys in place. In a list of tables, `der[2].x` or `der.2.x` is the third and `der.x` all.
+
+    All `link.x` together add one link event. It comes last, so that it is no part of what `event.x` means.
+    """
+    link = {key.removeprefix(_LINK): value for key, value in changes.items() if key.startswith(_LINK)}
+    others = [(key, value) for key, value in changes.items() if not key.startswith(_LINK)]
     # A new kind comes first, since it clears the old kind's own keys.
-    for key, value in sorted(changes.items(), key=lambda change: change[0] != "controller.kind"):
+    for key, value in sorted(others, key=lambda change: change[0] != "controller.kind"):
         if key == "controller.kind":
             forget_other_kind(data, value)
         try:
             _assign(data, re.sub(r"\[(\d+|\*)\]", r".\1", key).split("."), value)
         except LookupError as error:
             raise InputError(f"--set {key}: {error.args[0]}") from None
+    if link:
+        _add_link_event(data, link)
 
 
 def is_overridden(key: Key, changes: Iterable[str]) -> bool:
@@ -55,15 +69,29 @@ def forget_other_kind(data: dict[str, Any], kind: Any) -> None:
         data["controller"] = {key: value for key, value in table.items() if key in ControllerTable.model_fields}
 
 
+def _add_link_event(data: dict[str, Any], keys: Mapping[str, Any]) -> None:
+    event = {"kind": "link", "at_s": 0, **keys}
+    try:
+        LinkEvent.model_validate(event)  # Here, so that a fault goes by the name that the user typed.
+    except ValidationError as error:
+        raise InputError(*(f"--set {fault.under('link')}" for fault in faults_in(error))) from None
+    events = data.get("event", [])
+    data["event"] = [*(events if isinstance(events, list) else [events]), event]
+
+
 def _assign(target: Any, path: list[str], value: Any) -> None:
     step, *rest = path
     if isinstance(target, dict):
+        if rest and step in _LISTS and not target.get(step):
+            raise LookupError(f"changes nothing, as the plan has no {step}")
         if rest:
             _assign(target.setdefault(step, {}), rest, value)
         else:
             target[step] = copy.deepcopy(value)  # A later change must not reach into the caller's own tables.
     elif not isinstance(target, list):
         raise LookupError(f"{target!r} is a plain value, with no {step!r} inside")
+    elif not target:
+        raise LookupError(f"changes nothing, as the list before {step!r} is empty")
     elif not step.isdecimal():
         for item in target:
             _assign(item, rest if step == "*" and rest else path, value)
