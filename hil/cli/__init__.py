@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from hil.cli import plans, profiling, records, rigs, running, sweeping
+from hil.cli import margins, plans, profiling, records, rigs, running, sweeping
 from hil.errors import AbortedError, InputError, PlantError
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
 app.command()(plans.init)
 app.command()(running.run)
 app.command()(sweeping.sweep)
+app.command()(margins.margin)
 app.command()(profiling.profile)
 app.command()(plans.validate)
 app.command("list")(plans.list_bundled)
