@@ -9,8 +9,9 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from filelock import FileLock, Timeout
 
@@ -36,16 +37,22 @@ class Ledger:
 
     def add(self, row: Row) -> None:
         with (self.folder / JOURNAL_FILE).open("a", encoding="utf-8") as file:
-            file.write(json.dumps(astuple(row)) + "\n")
+            print(json.dumps([row.number, row.seed, row.verdict, row.reason, row.mse_pu2, row.checks]), file=file)
         self.rows[row.number] = row
         # On Windows a spreadsheet that has the table open locks it. It is written afresh at the end.
-        with suppress(PermissionError), (self.folder / TABLE_FILE).open("a", newline="", encoding="utf-8") as file:
+        with suppress(PermissionError), _open_table(self.folder / TABLE_FILE, "a") as file:
             csv.writer(file).writerow(map(_cell, self._cells(row)))
+
+    def by_variant(self) -> list[list[Row]]:
+        groups: list[list[Row]] = [[] for _ in self.grid.variants]
+        for number in sorted(self.rows):
+            groups[number % len(groups)].append(self.rows[number])
+        return groups
 
     def write_table(self) -> None:
         grid = self.grid
         per_check = (f"{part}:{name}" for name in grid.checks for part in ("status", "value", "margin"))
-        with replacing(self.folder / TABLE_FILE) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        with replacing(self.folder / TABLE_FILE) as draft, _open_table(draft, "w") as file:
             table = csv.writer(file)
             table.writerow(map(_cell, ["run", "seed", *grid.variants[0], "verdict", "mse_pu2", *per_check, "reason"]))
             table.writerows(map(_cell, self._cells(self.rows[number])) for number in sorted(self.rows))
@@ -54,6 +61,10 @@ class Ledger:
         varied = (v if type(v) in (int, float) else typed(v) for v in self.grid.variant(row.number).values())
         per_check = (part for name in self.grid.checks for part in row.checks.get(name, (None, None, None)))
         return [row.number, row.seed, *varied, row.verdict, row.mse_pu2, *per_check, row.reason]
+
+
+def _open_table(path: Path, mode: str) -> IO[str]:
+    return path.open(mode, newline="", encoding="utf-8", errors="replace")
 
 
 def _cell(value: object) -> object:
@@ -81,8 +92,11 @@ def open_ledger(grid: Grid, out: Path | None) -> Iterator[Ledger]:
         ledger.write_table()
         try:
             yield ledger
-        finally:
-            ledger.write_table()
+        except BaseException:
+            with suppress(OSError):  # The journal has every row, and the first error matters more.
+                ledger.write_table()
+            raise
+        ledger.write_table()
 
 
 def _read(path: Path, opening: str) -> dict[int, Row]:
@@ -99,7 +113,8 @@ def _read(path: Path, opening: str) -> dict[int, Row]:
                 break
             try:
                 number, seed, verdict, reason, mse_pu2, checks = json.loads(line)
-                rows[number] = Row(number, seed, Verdict(verdict), reason, mse_pu2, checks)
-            except (ValueError, TypeError) as error:
+                found = {name: (status, value, margin) for name, (status, value, margin) in checks.items()}
+                rows[int(number)] = Row(int(number), seed, Verdict(verdict), reason, float(mse_pu2), found)
+            except (ValueError, TypeError, AttributeError) as error:
                 raise InputError(f"{path}, line {at}: is damaged ({error}); delete that line to run it again") from None
     return rows

@@ -3,14 +3,17 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from typing import cast
 
 from hil.campaign.trials import Row, Trial, error_row, run_trial
+from hil.errors import AbortedError
 from hil.results.verdict import Verdict
 
 # The cores are shared out by runs, so a library's own threads would only get in each other's way.
@@ -45,11 +48,17 @@ class LocalCrew:
                     del busy[pipe]
                     yield row
         finally:
-            for pipe in busy:
-                self._end(pipe)
+            self._end_all(busy)
 
     def close(self) -> None:
-        for pipe in list(self._processes):
+        self._end_all(self._processes)
+
+    def _end_all(self, pipes: Iterable[Connection]) -> None:
+        """All are asked before any is waited for."""
+        ending = self._processes.keys() & pipes
+        for pipe in ending:
+            self._processes[pipe].terminate()
+        for pipe in ending:
             self._end(pipe)
 
     def _idle_worker(self, busy: dict[Connection, Trial]) -> Connection:
@@ -59,9 +68,9 @@ class LocalCrew:
             self._end(pipe)
         spawn = multiprocessing.get_context("spawn")
         ours, theirs = spawn.Pipe()
-        with theirs, _environment(_ONE_THREAD):
+        with theirs, _environment(_ONE_THREAD), _ctrl_c_held():
             (process := spawn.Process(target=_work, args=(theirs,), daemon=True)).start()
-        self._processes[ours] = process
+            self._processes[ours] = process
         return ours
 
     def _answer(self, pipe: Connection, trial: Trial) -> Row:
@@ -95,13 +104,29 @@ def _environment(defaults: dict[str, str]) -> Iterator[None]:
             del os.environ[name]
 
 
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """A worker inherits this, which spares the user a traceback from each that is still importing."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # Its start would undo the mask.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _work(pipe: Connection) -> None:
     # Ctrl-C is for the parent, which then ends us.
-    if hasattr(os, "setpgid"):
+    if sys.platform != "win32":
         os.setpgid(0, 0)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # This also drops one that is held.
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    with suppress(EOFError, OSError):
+    with suppress(EOFError, OSError, AbortedError):
         while True:
             pipe.send(run_trial(pipe.recv()))
 

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from hil.campaign.trials import Row, Trial, error_row, row_of
+from hil.campaign.trials import Row, Trial, row_of
 from hil.errors import AbortedError, InputError, PlantError
 from hil.results.suite import NoVerdict
+from hil.results.verdict import Verdict
 from hil.rigs.lock import rig_lock
 from hil.rigs.rig_file import load_rig
 from hil.run import load_jobs, run_scenario
@@ -23,13 +24,18 @@ class RigCrew:
         for trial in trials:
             (job,) = load_jobs(str(trial.plan), self._rig, {**trial.changes, "seed": trial.seed})
             outcome = attempt(lambda job, out: run_scenario(job, out=out), job, self._folder / str(trial.number))
-            if outcome.exit_code > 128:
-                raise AbortedError(outcome.exit_code - 128)
             if outcome.status is NoVerdict.REFUSED:
                 raise InputError(outcome.reason)
             # A run that never began says nothing of the plan, and is left for the campaign to resume.
-            if outcome.result is None or outcome.result.record.rows:
-                yield row_of(trial, outcome.result) if outcome.result else error_row(trial, outcome.reason)
+            result = outcome.result if outcome.result and outcome.result.record.rows else None
+            if outcome.exit_code > 128:
+                if result and result.record.ending.safe_state != "confirmed":
+                    raise PlantError(f"run {trial.number} was stopped, and the rig did not confirm its safe state")
+                if result and result.verdict is not Verdict.ABORTED:  # The signal came after its last tick.
+                    yield row_of(trial, result)
+                raise AbortedError(outcome.exit_code - 128)
+            if result:
+                yield row_of(trial, result)
             if why := reason_to_stop(job, outcome):
                 raise PlantError(f"{why} in run {trial.number}, so no other follows: {outcome.reason}")
 

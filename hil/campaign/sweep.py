@@ -1,27 +1,34 @@
 """Do the runs of a grid that its ledger lacks."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from hil.campaign.ledger import Ledger
 from hil.campaign.trials import Crew, Row
+from hil.errors import InputError
 from hil.loop import StopRequests
 
 
 def run_sweep(ledger: Ledger, crew: Crew, stop: StopRequests, show: Callable[[Row], None]) -> None:
-    """Raises `AbortedError` on a signal. Every run that was done by then is in the ledger."""
+    """Every run that was done before an error is in the ledger.
+
+    Raises:
+        AbortedError: On a signal.
+        InputError: A file was changed. Each run reads its files anew, so the table would mix two plans.
+    """
     grid = ledger.grid
-    rows = crew.run(grid.trial(number) for number in range(grid.runs) if number not in ledger.rows)
-    while True:
-        with stop.interruptible():
-            row = next(rows, None)
-        if row is None:
-            return
+    stamps = {path: _stamp(path) for path in grid.files}
+    missing = (grid.trial(number) for number in range(grid.runs) if number not in ledger.rows)
+    for row in stop.interrupting(crew.run(missing)):
+        if changed := [path for path, stamp in stamps.items() if _stamp(path) != stamp]:
+            raise InputError(*(f"{path}: was changed during the sweep; put it back to resume" for path in changed))
         ledger.add(row)
         show(row)
 
 
-def rows_by_variant(ledger: Ledger) -> list[list[Row]]:
-    groups: list[list[Row]] = [[] for _ in ledger.grid.variants]
-    for number in sorted(ledger.rows):
-        groups[number % len(groups)].append(ledger.rows[number])
-    return groups
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size

@@ -39,7 +39,15 @@ class Tally:
         centre, whole = self.passed + z * z / 2, self.runs + z * z
         return max((centre - half) / whole, 0.0), min((centre + half) / whole, 1.0)
 
+    @property
+    def span(self) -> str:
+        """The interval in percent, with enough digits that it never reads as certainty."""
+        low, high = (f"{100 * end:.{max(1, len(str(self.runs)) - 2)}f}" for end in self.interval)
+        return f"{low} to {high} %"
+
+    @property
+    def others(self) -> str:
+        return ", ".join(f"{n} {verdict}" for verdict, n in sorted(self.verdicts.items()) if verdict != Verdict.PASS)
+
     def __str__(self) -> str:
-        others = "".join(f", {n} {verdict}" for verdict, n in sorted(self.verdicts.items()) if verdict != Verdict.PASS)
-        low, high = self.interval
-        return f"{self.passed} of {self.runs} passed ({100 * low:.1f} to {100 * high:.1f} %){others}"
+        return ", ".join(filter(None, [f"{self.passed} of {self.runs} passed ({self.span})", self.others]))

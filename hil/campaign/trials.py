@@ -55,8 +55,14 @@ def run_trial(trial: Trial) -> Row:
 
 
 def row_of(trial: Trial, result: Result) -> Row:
-    checks = {check.name: (check.finding.status, check.finding.value, check.finding.margin) for check in result.checks}
-    return Row(trial.number, trial.seed, result.verdict, result.reason, result.mse_pu2, checks)
+    findings = {check.name: check.finding for check in result.checks}
+    checks = {name: (found.status, _plain(found.value), _plain(found.margin)) for name, found in findings.items()}
+    return Row(trial.number, trial.seed, result.verdict, result.reason, float(result.mse_pu2), checks)
+
+
+def _plain(value: float | None) -> float | None:
+    """A NumPy number would not read the same once it had been through the journal."""
+    return None if value is None else float(value)
 
 
 def error_row(trial: Trial, reason: str) -> Row:

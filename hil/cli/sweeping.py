@@ -1,12 +1,13 @@
 """`hil sweep`."""
 
+import sys
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from hil.cli.options import Assignments, FirstSeed, Jobs, OptionalRig, PlanName, Seeds, changes_from
-from hil.errors import InputError
+from hil.cli.options import Assignments, FirstSeed, Jobs, OptionalRig, PlanName, Scheduler, Seeds, changes_from
 
 
 def sweep(
@@ -21,6 +22,7 @@ def sweep(
         typer.Option(metavar="DIR", help="Save here, or resume the sweep that is here. [default: runs/...]"),
     ] = None,
     rig: OptionalRig = None,
+    scheduler: Scheduler = None,
     seed: FirstSeed = None,
     assignments: Assignments = None,
 ) -> None:
@@ -28,17 +30,43 @@ def sweep(
 
     Exits with the highest of the runs' codes: 0 if all pass, 1 for a FAIL, 3 for an INVALID or ERROR.
     """
-    from hil.campaign.crews import open_crew
-    from hil.campaign.grid import make_grid, parse_varied
-    from hil.campaign.ledger import open_ledger
+    from hil.campaign.crews import check_crew, open_crew
+    from hil.campaign.findings import find
+    from hil.campaign.grid import command_line, make_grid, parse_varied
+    from hil.campaign.ledger import Ledger, open_ledger
+    from hil.campaign.page import write_sweep_page
     from hil.campaign.sweep import run_sweep
+    from hil.cli.sweep_terminal import show_findings, sweep_progress
     from hil.loop import StopRequests
 
-    if rig and jobs not in (None, 1):
-        raise InputError("--jobs is for the software plant; on a rig, runs go one after another")
+    def resuming(folder: Path) -> str:
+        options: list[tuple[str, object]] = [("--seeds", seeds), ("--seed", seed)]
+        options += [*(("--vary", each) for each in vary or []), *(("--set", each) for each in assignments or [])]
+        options += [("--jobs", jobs), ("--rig", rig), ("--scheduler", scheduler), ("--out", folder)]
+        return command_line("sweep", plan, *(word for option in options if option[1] is not None for word in option))
+
+    def conclude(ledger: Ledger) -> None:
+        write_sweep_page(ledger, findings := find(ledger))
+        if ledger.rows:
+            show_findings(ledger, findings)
+        if len(ledger.rows) < ledger.grid.runs:
+            print(f"To resume: {resuming(ledger.folder)}", file=sys.stderr)
+
+    check_crew(jobs=jobs, rig=rig, scheduler=scheduler)
     grid = make_grid(plan, rig, changes_from(assignments, seed), parse_varied(vary or []), seeds)
+    allowed = grid.jobs_allowed(jobs, scheduler)
     with StopRequests() as stop, open_ledger(grid, out) as ledger:
-        print(f"{grid.name}: {grid.runs} runs, of which {len(ledger.rows)} are done; in {ledger.folder}", flush=True)
-        with open_crew(jobs=jobs, rig=rig, folder=ledger.folder / "runs") as crew:
-            run_sweep(ledger, crew, stop, lambda row: print(row.number, row.verdict, flush=True))
+        try:
+            with ExitStack() as stack:
+                show = stack.enter_context(sweep_progress(ledger))
+                with stop.interruptible():
+                    opening = open_crew(jobs=allowed, rig=rig, folder=ledger.folder / "runs", scheduler=scheduler)
+                    crew = stack.enter_context(opening)
+                run_sweep(ledger, crew, stop, show)
+        except BaseException:
+            # A full disk or a closed terminal must not hide the cause, which may be a rig that is not safe.
+            with suppress(OSError):
+                conclude(ledger)
+            raise
+        conclude(ledger)
     raise typer.Exit(max(row.verdict.exit_code for row in ledger.rows.values()))
