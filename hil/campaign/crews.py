@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager, closing
 from pathlib import Path
 
+from hil.campaign.cluster import cluster_crew
 from hil.campaign.local import LocalCrew, cores
 from hil.campaign.on_rig import rig_crew
 from hil.campaign.trials import Crew
@@ -17,7 +18,7 @@ def open_crew(
     if rig:
         return rig_crew(rig, folder)
     if scheduler is not None:
-        raise InputError("--scheduler: is not available yet")
+        return cluster_crew(scheduler)
     return closing(LocalCrew(jobs or cores()))
 
 

@@ -1,0 +1,164 @@
+"""Trials made fit to run on a machine that has none of our files."""
+
+import ast
+import copy
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from fallback_plant import read_model
+from hil.campaign.trials import Row, Trial, run_trial
+from hil.errors import InputError
+from hil.files.schema import fold
+from hil.plan.feeders import bundled_feeders
+from hil.plan.overrides import override
+from hil.plan.sources import anchor_paths, read_plan
+from hil.record import LEARNT_FILE
+
+MAX_MODULE_BYTES = 100 * 2**20
+_PLAN_FILE = "plan.toml"
+
+
+class CannotTravelError(InputError):
+    """The plan may be sound, but can run only on this machine."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """What one path of a plan stands for. `name` is a hash of the files, and `entry` is the one to point at, if any."""
+
+    name: str
+    entry: str
+    files: Mapping[str, bytes]
+
+    def unpack(self, folder: Path) -> None:
+        (folder / self.name).mkdir(parents=True, exist_ok=True)
+        for name, content in self.files.items():
+            if PureWindowsPath(name).anchor or ".." in PureWindowsPath(name).parts:
+                raise CannotTravelError(f"{name}: would be unpacked outside its folder")
+            (path := folder / self.name / name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A trial with its plan resolved. The paths in `keys` lead into parcels; `origins` says what each stands for."""
+
+    number: int
+    seed: int
+    keys: Mapping[str, Any]
+    origins: Mapping[str, str]
+
+    def run(self, folder: Path) -> Row:
+        """Run where the parcels are unpacked. The row speaks of the user's files, not of their copies."""
+        plan = (folder := folder.resolve()) / _PLAN_FILE
+        plan.touch()  # It is empty: every key comes as a change.
+        row = run_trial(Trial(self.number, self.seed, plan, self.keys))
+        reason = row.reason
+        for place, origin in self.origins.items():
+            reason = reason.replace(str(folder / place), origin)
+        return replace(row, reason=reason)
+
+
+class Packer:
+    """Reads each file once, so that all runs of a campaign see the same, whatever happens to it later."""
+
+    def __init__(self) -> None:
+        self._plan, self._feeder, self._modules = cache(read_plan), cache(_feeder), cache(_modules)
+        self._file, self._learnt = cache(_file), cache(_learnt)
+
+    def pack(self, trial: Trial) -> tuple[Bundle, list[Parcel]]:
+        """Raises `InputError`, `ModelError` or `OSError` if the plan or one of its files cannot be read."""
+        data = copy.deepcopy(self._plan(trial.plan).data)
+        override(data, trial.changes)
+        data.setdefault("name", trial.plan.stem)
+        anchor_paths(data, trial.plan.parent)
+        origins, parcels = {_PLAN_FILE: str(trial.plan)}, []
+        for table, key, wrap in self._paths(data, trial.plan):
+            if isinstance(table, dict) and isinstance(origin := table.get(key), str):
+                parcels.append(parcel := wrap(Path(origin)))
+                table[key] = f"{parcel.name}/{parcel.entry}"
+                origins[table[key]] = f"{origin} (flattened)" if key == "model" else origin
+        return Bundle(trial.number, trial.seed, data, origins), parcels
+
+    def _paths(self, data: dict[str, Any], plan: Path) -> Iterator[tuple[object, str, Callable[[Path], Parcel]]]:
+        """Yield each place where a plan may name a file, with what wraps that file."""
+        if isinstance(feeder := data.get("feeder"), dict):
+            if str(feeder.get("model")) not in bundled_feeders():
+                yield feeder, "model", self._feeder
+            yield feeder.get("load_profile"), "file", self._file
+        for der in data["der"] if isinstance(data.get("der"), list) else ():
+            yield der.get("profile") if isinstance(der, dict) else None, "file", self._file
+        if isinstance(controller := data.get("controller"), dict):
+            module, colon, _ = str(controller.get("kind", "")).partition(":")
+            if colon:
+                yield controller, "module_folder", lambda folder: self._modules(folder, module.partition(".")[0])
+            elif fold(module) == "external":
+                raise CannotTravelError(f"{plan}: controller.kind: an external controller cannot travel to a cluster")
+            else:
+                yield controller, "warm_start", self._learnt
+
+
+def _parcel(files: Mapping[str, bytes], entry: str = "") -> Parcel:
+    digest = hashlib.sha256()
+    for name, content in sorted(files.items()):
+        digest.update(f"{name!r}{len(content)}:".encode() + content)
+    return Parcel(digest.hexdigest()[:24], entry, files)
+
+
+def _file(path: Path) -> Parcel:
+    return _parcel({"file": path.read_bytes()}, "file")
+
+
+def _learnt(path: Path) -> Parcel:
+    return _file(path / LEARNT_FILE if path.is_dir() else path)
+
+
+def _feeder(path: Path) -> Parcel:
+    """One script, since includes may be absolute, outside the model's folder, or in another letter case."""
+    model = read_model(path)
+    script = "".join(f"{command.text}\n" for command in model.commands).encode()
+    return _parcel(
+        {"feeder.dss": script} | {file.name: file.path.read_bytes() for file in model.data_files}, "feeder.dss"
+    )
+
+
+def _modules(folder: Path, first: str) -> Parcel:
+    """The modules in `folder`, and the whole of each package there that `first` comes to import."""
+    files: dict[str, bytes] = {}
+    if not ((folder / f"{first}.py").is_file() or (folder / first).is_dir()):
+        return _parcel(files)  # It is installed, and must be so on the workers too.
+    room = MAX_MODULE_BYTES
+    try:
+        for path in dict.fromkeys([*_imported(folder, first), *filter(Path.is_file, folder.glob("*.py"))]):
+            if (room := room - path.stat().st_size) < 0:
+                raise OSError(f"they are larger than the limit of {MAX_MODULE_BYTES // 2**20} MiB")
+            files[path.relative_to(folder).as_posix()] = path.read_bytes()
+    except OSError as error:
+        raise CannotTravelError(
+            f"{folder}: the controller's modules cannot travel: {error}; give them a module_folder of their own"
+        ) from error
+    return _parcel(files)
+
+
+def _imported(folder: Path, first: str) -> Iterator[Path]:
+    names = [first]
+    for name in names:
+        for path in filter(Path.is_file, [folder / f"{name}.py", *(folder / name).rglob("*")]):
+            if not any(part.startswith(".") or part == "__pycache__" for part in path.relative_to(folder).parts):
+                yield path
+                if path.suffix == ".py":
+                    names += set(_imports(path.read_bytes())).difference(names)
+
+
+def _imports(source: bytes) -> Iterator[str]:
+    with suppress(SyntaxError, ValueError):  # If it matters, the run will say so.
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module.partition(".")[0]

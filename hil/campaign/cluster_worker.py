@@ -1,0 +1,105 @@
+"""What runs on a Dask worker.
+
+Dask runs tasks in threads, but a run wants a process to itself: for OpenDSS, for signals, and so that it can be stopped
+or can crash alone. So each task hands its run to a child, which then stays for the next. `multiprocessing` will not do,
+since a worker under a nanny is a daemon. The pipes are private to us and our child, so pickle may travel on them.
+"""
+
+import os
+import pickle
+import queue
+import shutil
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hil.campaign.bundle import Bundle, Parcel
+from hil.campaign.trials import Row
+from hil.child import GRACE_S, Child, private_output
+from hil.results.verdict import Verdict
+
+_SLICE_S = 0.2
+
+_idle: list[Child] = []
+
+
+def receive(campaign: str, parcels: list[Parcel], dask_worker: Any) -> None:
+    (folder := _folder(campaign, dask_worker)).mkdir(exist_ok=True)
+    for parcel in parcels:
+        parcel.unpack(folder)
+
+
+def forget(campaign: str, dask_worker: Any) -> None:
+    shutil.rmtree(_folder(campaign, dask_worker), ignore_errors=True)
+
+
+def run_bundle(campaign: str, bundle: Bundle) -> Row | str | None:
+    """Return the row, or how the run's process ended, or `None` if this worker has never heard of the campaign."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    if not (folder := _folder(campaign, worker)).is_dir():
+        return None
+    task, child = worker.state.tasks[worker.get_current_task()], _take_child()
+    with ThreadPoolExecutor(1) as helper:
+        answer = helper.submit(_ask, child, bundle, folder)
+        # Dask cannot stop a thread; it only marks the task, also when the client has vanished.
+        while not wait([answer], _SLICE_S).done:
+            if task.state == "cancelled":
+                child.close(GRACE_S)
+    if isinstance(outcome := answer.result(), Row):
+        _idle.append(child)
+    else:
+        child.close(GRACE_S)
+    return outcome
+
+
+def _folder(campaign: str, worker: Any) -> Path:
+    """Dask clears its local directory, even after a worker that was killed."""
+    return Path(worker.local_directory, f"hil-{campaign}").resolve()
+
+
+def _take_child() -> Child:
+    with suppress(IndexError):
+        while not (child := _idle.pop()).is_alive():
+            child.close()
+        return child
+    return Child(__name__, "", "the run", echo=True)
+
+
+def _ask(child: Child, bundle: Bundle, folder: Path) -> Row | str:
+    try:
+        child.stdin.write(pickle.dumps((bundle, folder)))
+        child.stdin.flush()
+        row: Row = pickle.load(child.stdout)
+    except (OSError, EOFError, pickle.UnpicklingError):
+        return str(child.death())
+    return f"it was {row.reason}" if row.verdict is Verdict.ABORTED else row
+
+
+def _serve() -> None:
+    answers, requests = private_output(), queue.SimpleQueue[tuple[Bundle, Path] | None]()
+
+    def listen() -> None:
+        with suppress(EOFError, OSError, pickle.UnpicklingError):
+            sys.stdin.buffer.readline()
+            while True:
+                requests.put(pickle.load(sys.stdin.buffer))
+        # The worker has ended, or wants us to. A run that is under way stops as it would for the user.
+        requests.put(None)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while request := requests.get():
+        bundle, folder = request
+        answers.write(pickle.dumps(bundle.run(folder)))
+        answers.flush()
+
+
+if __name__ == "__main__":
+    with suppress(BrokenPipeError):
+        _serve()
