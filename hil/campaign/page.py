@@ -106,7 +106,7 @@ def _histogram(groups: Groups, value: Callable[[Row], float], title: str, *, log
             "x": edges[:-1],
             "offset": 0,
             "width": np.diff(edges),
-            "y": np.histogram(sample, edges)[0].astype(float),
+            "y": np.histogram(sample, edges)[0],
             "marker": {"color": _VERDICT_COLOURS[name]} if name in _VERDICT_COLOURS else {},
         }
         for name, sample in samples.items()
