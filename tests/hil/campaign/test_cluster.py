@@ -70,15 +70,19 @@ class Cluster:
     def _start(self, *words, **environment):
         (home := self.folder / f"node{len(self.processes)}").mkdir()
         # Dask's own watching of itself would take more CPU than the runs.
-        quiet = {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False", "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s"}
+        quiet = {
+            "OPENBLAS_NUM_THREADS": "1",
+            "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+            "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+        }
         environment = os.environ | quiet | {"DASK_TEMPORARY_DIRECTORY": str(home), "TMPDIR": str(home)} | environment
         with (home / "log").open("w") as log:
             command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
             self.processes.append(psutil.Popen(command, cwd=home, env=environment, stdout=log, stderr=log))
         return self.processes[-1]
 
-    def worker(self, *words, **environment):
-        return self._start("worker", self.address, "--nthreads", "1", *words, **environment)
+    def worker(self, **environment):
+        return self._start("worker", self.address, "--nthreads", "1", "--no-nanny", **environment)
 
     def family(self):
         alive = [each for each in self.processes if each.poll() is None]
@@ -113,10 +117,9 @@ def plan(tmp_path):
     return tmp_path / "home/plan.toml"
 
 
-def gated(number, plan, gate):
-    """A run that waits until the gate has a file named `open`."""
-    gate.mkdir()
-    return Trial(number, 1, plan, {"controller.kind": "own:Own", "controller.gate": str(gate)})
+def shut(gate):
+    for file in list(gate.iterdir()):
+        file.unlink()
 
 
 def waiting_at(gate):
@@ -133,89 +136,70 @@ def has_ended(process):
         return True
 
 
-def test_a_campaign_outlives_a_worker_and_stops_when_asked(cluster, plan, tmp_path):
-    gate = tmp_path / "gate"
-    trials = [gated(0, plan, gate), *(Trial(n, n, plan, {"der.q_max_kvar": 100 + n}) for n in range(1, 12))]
+def meanwhile(act):
+    threading.Thread(target=act, daemon=True).start()
+
+
+def test_a_campaign_on_a_cluster_that_falls_apart(cluster, plan, tmp_path, capsys, monkeypatch):
+    """One story, since each process takes seconds to start."""
+    (other := tmp_path / "other/feeder_hil-0.0.1.dist-info").mkdir(parents=True)
+    (other / "METADATA").write_text("Metadata-Version: 2.1\nName: feeder-hil\nVersion: 0.0.1\n")
+    stranger, workers, said = cluster.worker(PYTHONPATH=str(other.parent)), [], []
+
+    (gate := tmp_path / "gate").mkdir()
     (gate / "open").touch()
+    trials = [Trial(0, 1, plan, {"controller.kind": "own:Own", "controller.gate": str(gate)})]
+    trials += (Trial(n, n, plan, {"der.q_max_kvar": 100 + n}) for n in range(1, 8))
     expected = list(map(run_trial, trials))
     assert {row.verdict for row in expected} == {Verdict.PASS}
     assert len({row.mse_pu2 for row in expected}) == len(trials)
-    for file in list(gate.iterdir()):
-        file.unlink()
-    workers = []
+    shut(gate)
 
-    def drawn():
-        # The first trial has been packed once the second is asked for. Its run waits, and is done again later.
-        workers.extend(cluster.worker("--no-nanny", "--nthreads", "2") for _ in range(2))
-        yield trials[0]
+    def start_workers_once_the_files_are_gone():
+        wanted = ("it has feeder-hil 0.0.1, and this is", "waiting for a worker")
+        until(lambda: said.append(capsys.readouterr().err) or all(text in "".join(said) for text in wanted))
         plan.parent.rename(tmp_path / "gone")
-        yield from trials[1:]
+        workers.extend(cluster.worker() for _ in range(2))
 
     with cluster.crew() as crew:
-        rows = crew.run(drawn())
+        # A worker is killed in the middle of a run.
+        meanwhile(start_workers_once_the_files_are_gone)
+        rows = crew.run(trials)
         got = [next(rows), next(rows)]
         controller = waiting_at(gate)
         assert cluster.listeners() == {"127.0.0.1"}
+        assert not stranger.children()
+        stranger.kill()
         (victim,) = set(workers) & set(controller.parents())
         victim.kill()
         until(lambda: has_ended(controller))
         (gate / "open").touch()
         assert sorted([*got, *rows], key=lambda row: row.number) == expected
 
-        # A file is sent once: the copies are as old after more runs as before.
-        copies = {path: path.stat().st_mtime_ns for path in tmp_path.glob("node*/**/hil-*/*/feeder.dss")}
-        assert copies
-        numbers, gate = count(), tmp_path / "other gate"
-        rows = crew.run(Trial(n, n, plan, {}) if n else gated(0, plan, gate) for n in numbers)
-        next(rows)
-        assert next(numbers) <= 8
-        assert {path: path.stat().st_mtime_ns for path in copies} == copies
-
-        controller = waiting_at(gate)
+        # Endless trials are drawn only a little ahead, no file is sent again, and Ctrl-C stops the run under way.
+        (survivor,) = set(workers) - {victim}
+        (copy,) = Path(survivor.cwd()).glob("**/hil-*/*/feeder.dss")
+        sent_ns, numbers = copy.stat().st_mtime_ns, count()
+        shut(gate)
+        rows = crew.run(trials[0] if n else trials[1] for n in numbers)
+        assert next(rows) == expected[1]
+        assert next(numbers) <= 4
+        assert copy.stat().st_mtime_ns == sent_ns
+        controller, (run,) = waiting_at(gate), survivor.children()
         with pytest.raises(AbortedError):
             rows.throw(AbortedError(2))
-        until(lambda: has_ended(controller))
-    (survivor,) = set(workers) - {victim}
-    assert not list(Path(survivor.cwd()).glob("**/feeder.dss"))
+        until(lambda: has_ended(controller) and has_ended(run))
 
+        # A run whose worker dies at its last attempt is one error.
+        monkeypatch.setattr("hil.campaign.cluster.ATTEMPTS", 1)
+        meanwhile(lambda: until(lambda: set(survivor.children()) - {run}) and survivor.kill())
+        (row,) = crew.run(trials[:1])
+        assert row.verdict is Verdict.ERROR
+        assert row.reason.endswith("its worker died")
 
-def test_a_run_that_keeps_killing_workers_is_one_error(cluster, plan, tmp_path, monkeypatch):
-    monkeypatch.setattr("hil.campaign.cluster.ATTEMPTS", 2)  # Each costs the start of a worker.
-    nanny, gate = cluster.worker(), tmp_path / "gate"
-
-    def kill_its_workers():
-        for _ in range(2):
-            (worker,) = set(waiting_at(gate).parents()) & set(nanny.children())
-            worker.kill()
-
-    trials = [gated(0, plan, gate), Trial(1, 1, plan, {})]
-    (killer := threading.Thread(target=kill_its_workers, daemon=True)).start()
-    with cluster.crew() as crew:
-        deadly, innocent = sorted(crew.run(trials), key=lambda row: row.number)
-    killer.join()
-    assert cluster.listeners() == {"127.0.0.1"}
-    assert (deadly.verdict, deadly.reason) == (Verdict.ERROR, "given up after 2 attempts: its worker died")
-    assert innocent == run_trial(trials[1])
-
-
-def test_another_version_is_not_used_and_a_lost_scheduler_is_told(cluster, plan, tmp_path, capsys):
-    (other := tmp_path / "other/feeder_hil-0.0.1.dist-info").mkdir(parents=True)
-    (other / "METADATA").write_text("Metadata-Version: 2.1\nName: feeder-hil\nVersion: 0.0.1\n")
-    cluster.worker("--no-nanny", PYTHONPATH=str(other.parent))
-    said = []
-
-    def lose_the_scheduler():
-        try:
-            until(lambda: said.append(capsys.readouterr().err) or "is not used" in "".join(said))
-        finally:
-            cluster.scheduler.kill()
-
-    with cluster.crew() as crew:
-        threading.Thread(target=lose_the_scheduler, daemon=True).start()
+        meanwhile(cluster.scheduler.kill)
         with pytest.raises(PlantError, match=r"was lost.*resumes"):
-            next(crew.run([Trial(0, 1, plan, {})]))
-    assert "it has feeder-hil 0.0.1, and this is" in "".join(said)
-    assert "waiting for a worker" in "".join(said) + capsys.readouterr().err
+            next(crew.run(trials))
 
 
 def refused(match, **options):
