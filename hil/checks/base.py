@@ -31,6 +31,11 @@ class Finding:
     def measured(self) -> str:
         return "" if self.value is None else f"{self.value:.5g} {self.unit}".strip()
 
+    @property
+    def allowed(self) -> str:
+        """The limit, rounded as `measured` is, so that a value on its limit does not seem to lie beyond it."""
+        return "" if self.limit is None else f"{float(f'{self.limit:.5g}'):g}"
+
 
 @dataclass(frozen=True)
 class Extreme:

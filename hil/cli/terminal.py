@@ -152,7 +152,7 @@ def _checks_table(result: Result) -> Table:
             Text(check.name),
             _styled(found.status),
             Text(found.measured),
-            Text("" if found.limit is None else f"{found.limit:g}"),
+            Text(found.allowed),
             Text("" if found.margin is None else f"{found.margin:+.3g}"),
             Text(", ".join(filter(None, worst))),
         )

@@ -38,7 +38,7 @@ class CheckResult:
             return f"{self.name}: {found.note}"
         place = f" at {found.where}" if found.where else ""
         time = f", {found.when_s:g} s" if found.when_s is not None else ""
-        return f"{self.name}: {found.measured}{place}{time}, against a limit of {found.limit:g}"
+        return f"{self.name}: {found.measured}{place}{time}, against a limit of {found.allowed}"
 
 
 @dataclass(frozen=True)
