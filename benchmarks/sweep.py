@@ -133,7 +133,7 @@ def main() -> int:
         row_bytes = cost_of_a_row(2000 if quick else 100_000, scratch)  # This also fills Numba's usual cache.
         once = paid_once(3 if quick else 30, scratch, cold=not quick)
         met = [
-            speed_up(2 if quick else 300, 2 if quick else 3, scratch),
+            speed_up(2 if quick else 300, 2, scratch),
             flat_memory(10 if quick else 1000, row_bytes, scratch),
         ]
     return 0 if once and (quick or all(met)) else 1

@@ -4,6 +4,7 @@ import math
 import tomllib
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -18,15 +19,18 @@ _LOAD_MODELS = {"PQ": 1, "Z": 2, "I": 5}
 _NODES = str.maketrans({"A": ".1", "B": ".2", "C": ".3"})
 _SWITCH = "switch=yes r1=1e-3 r0=1e-3 x1=0 x0=0 c1=0 c0=0 length=0.001"  # a micro-ohm
 
+# Parsing takes a quarter of a short run, and a campaign has thousands.
+_parse = lru_cache(maxsize=8)(tomllib.loads)
+
 
 def read_tables(path: Path) -> Model:
     """Read a feeder's tables, or a file that asks for the balanced reduction of another's."""
     files = [path]
     try:
-        tables = tomllib.loads(path.read_text(encoding="utf-8"))
+        tables = _parse(path.read_text(encoding="utf-8"))
         if "balanced" in tables:
             files.append(path.with_name(tables["balanced"]))
-            tables = tomllib.loads(files[1].read_text(encoding="utf-8"))
+            tables = _parse(files[1].read_text(encoding="utf-8"))
         texts = list(_circuit(tables, _balanced(tables) if len(files) > 1 else _unbalanced(tables)))
     except (OSError, LookupError, TypeError, ValueError) as error:
         raise ModelError(f"{path}: not a bundled feeder ({error!r}); a model is a .dss file") from error

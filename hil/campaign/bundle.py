@@ -14,9 +14,8 @@ from fallback_plant import read_model
 from hil.campaign.trials import Row, Trial, run_trial
 from hil.errors import InputError
 from hil.files.schema import fold
-from hil.plan.feeders import bundled_feeders
 from hil.plan.overrides import override
-from hil.plan.sources import anchor_paths, read_plan
+from hil.plan.sources import anchor_paths, path_keys, read_plan
 from hil.record import LEARNT_FILE
 
 MAX_MODULE_BYTES = 100 * 2**20
@@ -77,30 +76,20 @@ class Packer:
         override(data, trial.changes)
         data.setdefault("name", trial.plan.stem)
         anchor_paths(data, trial.plan.parent)
+        kind = str(data["controller"].get("kind", "")) if isinstance(data.get("controller"), dict) else ""
+        if fold(kind) == "external":
+            raise CannotTravelError(f"{trial.plan}: controller.kind: an external controller cannot travel to a cluster")
+        wrap: dict[str, Callable[[Path], Parcel]] = {
+            "model": self._feeder,
+            "warm_start": self._learnt,
+            "module_folder": lambda folder: self._modules(folder, kind.partition(":")[0].partition(".")[0]),
+        }
         origins, parcels = {_PLAN_FILE: str(trial.plan)}, []
-        for table, key, wrap in self._paths(data, trial.plan):
-            if isinstance(table, dict) and isinstance(origin := table.get(key), str):
-                parcels.append(parcel := wrap(Path(origin)))
-                table[key] = f"{parcel.name}/{parcel.entry}"
-                origins[table[key]] = f"{origin} (flattened)" if key == "model" else origin
+        for table, key in path_keys(data):
+            parcels.append(parcel := wrap.get(key, self._file)(Path(origin := table[key])))
+            table[key] = f"{parcel.name}/{parcel.entry}"
+            origins[table[key]] = f"{origin} (flattened)" if key == "model" else origin
         return Bundle(trial.number, trial.seed, data, origins), parcels
-
-    def _paths(self, data: dict[str, Any], plan: Path) -> Iterator[tuple[object, str, Callable[[Path], Parcel]]]:
-        """Yield each place where a plan may name a file, with what wraps that file."""
-        if isinstance(feeder := data.get("feeder"), dict):
-            if str(feeder.get("model")) not in bundled_feeders():
-                yield feeder, "model", self._feeder
-            yield feeder.get("load_profile"), "file", self._file
-        for der in data["der"] if isinstance(data.get("der"), list) else ():
-            yield der.get("profile") if isinstance(der, dict) else None, "file", self._file
-        if isinstance(controller := data.get("controller"), dict):
-            module, colon, _ = str(controller.get("kind", "")).partition(":")
-            if colon:
-                yield controller, "module_folder", lambda folder: self._modules(folder, module.partition(".")[0])
-            elif fold(module) == "external":
-                raise CannotTravelError(f"{plan}: controller.kind: an external controller cannot travel to a cluster")
-            else:
-                yield controller, "warm_start", self._learnt
 
 
 def _parcel(files: Mapping[str, bytes], entry: str = "") -> Parcel:

@@ -42,6 +42,7 @@ def margin(
     check_crew(jobs=jobs, rig=None, scheduler=scheduler)
     ends = parse_value(easy), parse_value(hard)
     search = plan_search(plan, changes_from(assignments, seed), key, ends, seeds, tolerance)
+    jobs = search.grid.jobs_allowed(jobs, scheduler)
     with StopRequests() as stop:
         folder = claim_folder(out, f"margin {search.grid.name}", MARGIN_FILE, to_json(search_summary(search)))
         print(f"{search.grid.name}: {key} from {easy} to {hard}; in {folder}", flush=True)

@@ -1,5 +1,6 @@
 """A plan's keys as its file and the files that it extends give them, with every path made absolute."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -129,22 +130,31 @@ def _is_own_class(table: dict[str, Any]) -> bool:
 
 def anchor_paths(data: dict[str, Any], folder: Path) -> None:
     """Make the plan's paths absolute, so that the plan as resolved works from anywhere."""
-    tables = [data.get("feeder"), data.get("controller"), *(data["der"] if isinstance(data.get("der"), list) else [])]
-    for table in (table for table in tables if isinstance(table, dict)):
-        places: list[tuple[Any, str]]
-        if _is_own_class(table):
-            table.setdefault("module_folder", ".")
-            places = [(table, "module_folder")]
-        else:
-            places = [(table, "warm_start"), (table.get("link"), "keys")]
-            places += [(table.get(key), "file") for key in ("profile", "load_profile")]
-            if "model" in table and (name := fold(str(table["model"]))) in bundled_feeders():
-                table["model"] = name
-            else:
-                places += [(table, "model")]
-        for holder, key in places:
-            if isinstance(holder, dict) and isinstance(holder.get(key), str):
-                holder[key] = str(resolve_path(holder[key], folder))
+    feeder, controller = data.get("feeder"), data.get("controller")
+    if isinstance(controller, dict) and _is_own_class(controller):
+        controller.setdefault("module_folder", ".")
+    if isinstance(feeder, dict) and (name := fold(str(feeder.get("model")))) in bundled_feeders():
+        feeder["model"] = name
+    for table, key in path_keys(data):
+        table[key] = str(resolve_path(table[key], folder))
+
+
+def path_keys(data: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Yield each table and key at which the plan names a file or a folder. It need not be valid yet."""
+    feeder, controller = _table(data, "feeder"), _table(data, "controller")
+    ders = data["der"] if isinstance(data.get("der"), list) else []
+    places = [(_table(feeder, "load_profile"), "file"), *((_table(der, "profile"), "file") for der in ders)]
+    if str(feeder.get("model")) not in bundled_feeders():
+        places += [(feeder, "model")]
+    if _is_own_class(controller):
+        places += [(controller, "module_folder")]
+    else:
+        places += [(controller, "warm_start"), (_table(controller, "link"), "keys")]
+    return ((table, key) for table, key in places if isinstance(table.get(key), str))
+
+
+def _table(holder: object, key: str) -> dict[str, Any]:
+    return holder[key] if isinstance(holder, dict) and isinstance(holder.get(key), dict) else {}
 
 
 def _base(typed: object, plan: Path) -> Path:
