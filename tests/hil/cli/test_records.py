@@ -105,3 +105,12 @@ def test_report_gives_a_killed_run_its_results(hil, record):
     assert {path.name for path in folder.iterdir()} == {"record.arrow", "report.html", "summary.json", "junit.xml"}
     assert json.loads((folder / "summary.json").read_text())["verdict"] == "ERROR"
     assert "the harness was killed" in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_report_builds_a_finished_runs_page_again(record, tmp_path):
+    page = record.path.with_name("report.html")
+    page.write_text("stale")
+    records.report(record.path.parent)
+    records.report(record.path.parent, out=tmp_path / "copy.html")
+    assert "</html>" in page.read_text(encoding="utf-8")
+    assert (tmp_path / "copy.html").read_bytes() == page.read_bytes()
