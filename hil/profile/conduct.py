@@ -71,4 +71,4 @@ def save_profile(profile: Profile, path: Path) -> None:
 def _reason(stage: Stage, allowed: float) -> str:
     overran = ", but none to the controller" if stage.missed_by["controller"] else ""
     missed = sum(stage.missed_by.values())
-    return f"the {stage.name} missed {missed} of {stage.ticks} ticks; {allowed * 100:g} % may be lost{overran}"
+    return f"the {stage.name} stage missed {missed} of {stage.ticks} ticks; {allowed * 100:g} % may be lost{overran}"

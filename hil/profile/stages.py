@@ -13,7 +13,7 @@ from hil.record import Cause, Record
 from hil.rigs.bench import open_real_time, open_rig
 from hil.rigs.fitting import Fit
 from hil.run import Job, scenario_of
-from hil.run.probing import look, started, write_time_s
+from hil.run.probing import look, started, write_times_s
 
 
 def measure_host(period_s: float, ticks: int, host: HostRequests) -> tuple[Samples, dict[str, str]]:
@@ -40,15 +40,16 @@ def measure_link(job: Job, host: HostRequests) -> tuple[Samples, tuple[str, ...]
             bench = stack.enter_context(opening)
         with steady_host(host), started(bench, stop, touching=False) as flags, stop.interruptible():
             seen = look(bench, scope.ticks)
-            # Only a Typhoon gateway makes a call for each setpoint.
-            one_by_one = isinstance(job, Fit) and job.rig.file.link.kind == "typhoon"
-            write_us = write_time_s(bench, len(scope.ders) if one_by_one else 1) * 1e6 if isinstance(job, Fit) else 0.0
+            write_link_s, write_plant_s = write_times_s(bench, job) if isinstance(job, Fit) else (0.0, 0.0)
             # A simulation that runs slower than the wall leaves more time for a tick.
             pace = scope.period_s / bench.clock.host_s(scope.period_s * 1e9)
     if not len(seen.v_pu):
         raise PlantError(f"no fresh reading in {scope.ticks} ticks, even with time to spare")
     plant_us = np.minimum(seen.plant_us, seen.read_us)
-    parts_us = {"link": (seen.read_us - plant_us + write_us) * pace, "plant": plant_us * pace}
+    parts_us = {
+        "link": (seen.read_us - plant_us + write_link_s * 1e6) * pace,
+        "plant": (plant_us + write_plant_s * 1e6) * pace,
+    }
     # `look` counts the stale readings without saying which they were, so the slowest stand for them.
     causes = np.zeros(scope.ticks, np.int64)
     causes[np.argsort(-seen.read_us)[: seen.stale]] = Cause.PLANT

@@ -11,7 +11,7 @@ from hil.loop import StopRequests
 from hil.rigs.bench import Bench, connect_rig
 from hil.rigs.fitting import Fit, catalog_faults
 from hil.run.nudging import nudge
-from hil.run.probing import Look, look, started, write_time_s
+from hil.run.probing import Look, look, started, write_times_s
 from hil.signals import DEAD_BELOW_PU, VOLTAGE, signal
 
 _LOOK_TICKS = 15
@@ -44,7 +44,7 @@ def preflight(fit: Fit, nudge_kvar: float = 0.0) -> Iterator[Item]:
 
         with started(bench, stop, touching=False) as flags:
             seen = look(bench, _LOOK_TICKS)
-            write_s = write_time_s(bench, len(fit.scenario.scope.ders))
+            write_s = sum(write_times_s(bench, fit))
         items = [*_voltage_items(fit, seen), _round_trip(fit, bench, seen, write_s)]
         yield from items
         yield Item("simulator", "no flag raised", tuple(flags))

@@ -9,6 +9,7 @@ import numpy as np
 
 from hil.loop import StopRequests
 from hil.rigs.bench import Bench
+from hil.rigs.fitting import Fit
 from hil.signals import Floats
 
 
@@ -58,12 +59,16 @@ def look(bench: Bench, ticks: int) -> Look:
     return Look(np.array(fresh), np.array(read_us), np.array(plant_us), ticks - len(fresh))
 
 
-def write_time_s(bench: Bench, ders: int) -> float:
-    """Reckon a write from the plant's smallest request, since a gateway makes one such call for each setpoint."""
+def write_times_s(bench: Bench, fit: Fit) -> tuple[float, float]:
+    """Reckon the link's and the plant's time for a write, from the plant's smallest request."""
+    # Only a Typhoon gateway makes one such call for each setpoint.
+    calls = max(len(fit.scenario.scope.ders), 1) if fit.rig.file.link.kind == "typhoon" else 1
     times_s = []
     for _ in range(5):
         began_s, busy_us = time.perf_counter(), bench.link.plant_busy_us
         if bench.link.plant_time_s(bench.limits.stale_s / 2) is None:
-            return 0.0
-        times_s.append(time.perf_counter() - began_s + (bench.link.plant_busy_us - busy_us) / 1e6 * max(ders - 1, 0))
-    return float(np.median(times_s))
+            return 0.0, 0.0
+        call_s = (bench.link.plant_busy_us - busy_us) / 1e6
+        times_s.append((max(time.perf_counter() - began_s - call_s, 0.0), calls * call_s))
+    link_s, plant_s = np.median(times_s, axis=0)
+    return float(link_s), float(plant_s)

@@ -1,8 +1,9 @@
 import tomllib
+from types import SimpleNamespace as Stub
 
 import pytest
 
-from hil.run import load_jobs
+from hil.run import load_jobs, probing
 from hil.run.preflight import preflight
 
 
@@ -56,3 +57,18 @@ def test_the_kits_rig_file_fits_the_emulated_model(tmp_path, hil, serve, write_p
     rig.write_text(rig.read_text().replace("[link]", f"[link]\n{ports}"))
     said = hil("preflight", plan, "--rig", rig, "--nudge-kvar", 50).stdout
     assert all(f"ok      {topic}" in said for topic in ("signals", "limits", "voltages", "DER end", "safe state")), said
+
+
+@pytest.mark.parametrize(("kind", "plant_s"), [("typhoon", 9 * 0.005), ("serial", 0.005)])
+def test_a_write_costs_a_call_for_each_der_only_on_typhoon_and_is_laid_to_the_plant(monkeypatch, kind, plant_s):
+    link = Stub(now_s=0.0, plant_busy_us=0.0)
+
+    def ask(timeout_s):
+        link.now_s += 0.007
+        link.plant_busy_us += 5000
+        return link.now_s
+
+    link.plant_time_s = ask
+    monkeypatch.setattr(probing, "time", Stub(perf_counter=lambda: link.now_s))
+    fit = Stub(scenario=Stub(scope=Stub(ders="abcdefghi")), rig=Stub(file=Stub(link=Stub(kind=kind))))
+    assert probing.write_times_s(Stub(link=link, limits=Stub(stale_s=2)), fit) == pytest.approx((0.002, plant_s))
