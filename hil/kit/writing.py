@@ -1,6 +1,6 @@
 """Put a kit together and write it to a folder of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from fallback_plant import FlatModel, SolveError
@@ -30,7 +30,8 @@ Kit format {format}. **The import was never tried in Typhoon HIL Control Center.
 6. Compare the probes with `expected_voltages.csv`: `no_ders` with the DERs disconnected, `at_rest` with every
    setpoint at zero, and `test` with every DER at its `test_kvar` from `ders.csv`.
    Voltages that move the other way show a reversed sign.
-7. Read `rig.toml`, then run `hil preflight` and `hil run` on the plan with `--rig rig.toml`.
+7. Set the trip limits and safe setpoints in `rig.toml`.
+8. Run `hil preflight` and then `hil run` on the plan, with `--rig rig.toml`.
 
 ## How the model differs from the plan's feeder
 
@@ -61,7 +62,7 @@ def _contents(scenario: Scenario, name: str) -> dict[str, str]:
         flat = plant.flatten()
         test_kvar = choose_injection(scenario, plant)
         voltages = list(voltage_rows(scenario, plant, test_kvar, wires))
-    differences = "\n".join(f"- {each}" for each in _differences(scenario, flat))
+    differences = "\n".join(f"- {each}" for each in _differences(scenario, flat, wires))
     return {
         "README.md": _README.format(name=name, format=FORMAT, agreement=_agreement(flat), differences=differences),
         f"{name}.dss": flat.script,
@@ -85,7 +86,7 @@ def _change_rows(flat: FlatModel) -> Iterator[Row]:
     yield from ({"element": element, "change": f"Renamed to {name}"} for element, name in flat.renamed.items())
 
 
-def _differences(scenario: Scenario, flat: FlatModel) -> Iterator[str]:
+def _differences(scenario: Scenario, flat: FlatModel, wired: Collection[str]) -> Iterator[str]:
     yield "It has no DERs, shapes or noise, and stands as it does at the plan's first tick."
     timeline = scenario.timeline
     if LOAD_SCALE in timeline.names:
@@ -93,6 +94,9 @@ def _differences(scenario: Scenario, flat: FlatModel) -> Iterator[str]:
         yield f"Its loads are at a scale of {scale:g}, which is what that value of the load input must give."
     if scenario.plant.controls == "timed":
         yield "The plan lets taps and capacitors move. Here they are fixed, so results will differ."
+    for at, check in enumerate(scenario.plan.check):
+        if check.needs_model or any(name not in wired for name in check.readings(scenario.scope)):
+            yield f"It cannot serve `check[{at}]`, {check.kind}, so `hil run` refuses the plan with this `rig.toml`."
     yield from (f"{change} ({len(elements)} in `changes.csv`)." for change, elements in flat.changes.items())
     if flat.renamed:
         yield f"Renamed ({len(flat.renamed)} in `changes.csv`)."

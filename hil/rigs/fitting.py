@@ -155,15 +155,15 @@ def _naming_faults(file: RigFile, wiring: Wiring) -> Iterator[Fault]:
 
 
 def _unwired_faults(scenario: Scenario, wiring: Wiring) -> Iterator[Fault]:
-    wired = {name for name, _ in wiring.writes}
+    wired, plan = {name for name, _ in wiring.writes}, scenario.path.name
     if ders := [der for der in scenario.scope.ders if signal(SETPOINT, der) not in wired]:
-        yield Fault(("setpoint",), f"none serves the plan's DER {some(ders)}")
+        yield Fault(("setpoint",), f"none serves DER {some(ders)} of {plan}")
     # A DER with no active power can be tripped by its setpoint alone.
     powerless = (name for name, der in zip(scenario.scope.ders, scenario.plan.der, strict=True) if not der.p_kw)
     wired.update(signals(ONLINE, powerless))
     for name in scenario.timeline.names:
         if name not in wired:
-            yield Fault(("input",), f'the plan changes {name}; add an [[input]] with serves = "{name}"')
+            yield Fault(("input",), f'{plan} changes {name}; add an [[input]] with serves = "{name}"')
 
 
 def _plan_faults(scenario: Scenario, measured: Collection[str], wiring: Wiring, rig: Rig) -> Iterator[Fault]:

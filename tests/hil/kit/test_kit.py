@@ -75,5 +75,12 @@ def test_a_model_that_differs_says_so(write_plan, tmp_path):
     assert table(kit / "changes.csv", "element")["isource.i"]["change"].startswith("NOT CARRIED OVER")
 
 
+def test_a_check_that_the_model_cannot_serve_is_named(write_plan, tmp_path):
+    checks = '[[check]]\nkind = "voltage_band"\n[[check]]\nkind = "optimum"\nmax_ratio = 2'
+    readme = (write_kit(load_scenario(write_plan(checks)), tmp_path / "kit") / "README.md").read_text()
+    assert "cannot serve `check[1]`, optimum" in readme
+    assert "voltage_band" not in readme
+
+
 def test_text_is_never_a_formula():
     assert to_csv([{"a": "=1+1", "b": "@x", "c": -2.0, "d": None}]) == "a,b,c,d\n'=1+1,'@x,-2,\n"

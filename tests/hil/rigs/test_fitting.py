@@ -38,6 +38,12 @@ def test_each_example_fits_the_main_plan(example):
     assert len(job.groups["setpoints"]) == 9
 
 
+@pytest.mark.parametrize("plan", ["clouds", "reconfiguration", "sag-swell"])
+def test_the_typhoon_example_serves_each_sort_of_input(plan):
+    (job,) = load_jobs(plan, BUNDLED / "rigs/typhoon.toml", {})
+    assert set(job.scenario.timeline.names) <= {name for name, _ in job.wiring.writes}
+
+
 def test_patterns_units_and_signs(fit):
     found = fit(RIG + '[[input]]\nserves = "closed:FEED"\nsignal = ["Ka", "Kb"]\nscale = -1\noffset = 1')
     assert found.scenario.scope.nodes == ("end.1", "end.2", "end.3")
@@ -65,7 +71,8 @@ def test_all_that_the_rig_lacks_is_refused_at_once_by_name(fit):
     """
     with pytest.raises(InputError) as refused:
         fit(plan=plan)
-    expected = ("DER src", 'serves = "closed:feed"', "does not measure src.1, src.2", "check[1]: optimum needs the")
+    lacking_input = 'plan.toml changes closed:feed; add an [[input]] with serves = "closed:feed"'
+    expected = ("DER src of plan.toml", lacking_input, "does not measure src.1, src.2", "check[1]: optimum needs the")
     assert [want in problem for want, problem in zip(expected, refused.value.problems, strict=True)] == [True] * 4
 
 
