@@ -15,7 +15,7 @@ from hil.campaign.trials import Row, Trial, run_trial
 from hil.errors import InputError
 from hil.files.schema import fold
 from hil.plan.overrides import override
-from hil.plan.sources import anchor_paths, path_keys, read_plan
+from hil.plan.sources import anchor_changes, path_keys, read_plan
 from hil.record import LEARNT_FILE
 
 MAX_MODULE_BYTES = 100 * 2**20
@@ -75,7 +75,7 @@ class Packer:
         data = copy.deepcopy(self._plan(trial.plan).data)
         override(data, trial.changes)
         data.setdefault("name", trial.plan.stem)
-        anchor_paths(data, trial.plan.parent)
+        anchor_changes(data, trial.plan.parent)
         kind = str(data["controller"].get("kind", "")) if isinstance(data.get("controller"), dict) else ""
         if fold(kind) == "external":
             raise CannotTravelError(f"{trial.plan}: controller.kind: an external controller cannot travel to a cluster")

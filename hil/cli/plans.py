@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from hil.cli.options import Assignments, OptionalRig, PlanNames, changes_from
+from hil.errors import counted
 
 
 class FileKind(StrEnum):
@@ -52,11 +53,15 @@ def validate(plan: PlanNames, rig: OptionalRig = None, assignments: Assignments 
     from hil.run import load_jobs, scenario_of
 
     for scenario in map(scenario_of, load_jobs(plan, rig, changes_from(assignments))):
-        scope = scenario.scope
-        print(
-            f"{scenario.path}: valid: {scope.ticks} ticks, {len(scope.nodes)} nodes, {len(scope.ders)} DERs, "
-            f"{len(scenario.plan.event)} events, {len(scenario.plan.check)} checks"
-        )
+        scope, keys = scenario.scope, scenario.plan
+        parts = {
+            "tick": range(scope.ticks),
+            "node": scope.nodes,
+            "DER": scope.ders,
+            "event": keys.event,
+            "check": keys.check,
+        }
+        print(f"{scenario.path}: valid: {', '.join(counted(len(each), noun) for noun, each in parts.items())}")
         for note in scenario.feeder.notes:
             print(f"Note: {note}")
 

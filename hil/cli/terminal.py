@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from hil.errors import counted
 from hil.plan import Scenario
 from hil.record import Cause, Row
 from hil.results.suite import INDEX_FILE, Outcome, Suite
@@ -87,8 +88,8 @@ def live_progress(scenario: Scenario) -> Iterator[Watcher]:
     console.print(
         Text.assemble(
             (scenario.plan.name, "bold"),
-            f": {scope.ticks} ticks of {scope.period_s * 1e3:g} ms, {len(scope.nodes)} nodes, "
-            f"{len(scope.ders)} DERs, controller {scenario.plan.controller.kind}",
+            f": {scope.ticks} ticks of {scope.period_s * 1e3:g} ms, {counted(len(scope.nodes), 'node')}, "
+            f"{counted(len(scope.ders), 'DER')}, controller {scenario.plan.controller.kind}",
         )
     )
     for note in scenario.feeder.notes:
@@ -105,18 +106,25 @@ def live_progress(scenario: Scenario) -> Iterator[Watcher]:
 
 def show_result(result: Result) -> None:
     console = Console(highlight=False)
+    if result.record.rows:
+        _show_findings(result, console)
+    else:
+        console.print(f"No tick ran; safe state {result.record.ending.safe_state}")
+    report = Outcome.of(result).report
+    saved = Text(f"Report: {report}" if report else f"Saved in {result.record.path.parent}")
+    console.print(_verdict_line(result.verdict, result.reason), saved, sep="\n", soft_wrap=True)
+
+
+def _show_findings(result: Result, console: Console) -> None:
     if result.checks:
         console.print(_checks_table(result))
     timing, ending = result.timing, result.record.ending
     missed = "simulated time" if timing.mode == "fast" else f"{timing.missed} of {timing.ticks} ticks missed"
-    report = Outcome.of(result).report
     lines = (
         *(Text(f"{check.name}: {check.finding.note}") for check in result.checks if _needs_note(check)),
         Text(f"Mean square error {result.mse_pu2:.3g} pu^2; {missed}; safe state {ending.safe_state}"),
         *(Text(f"Note: {what} was {outcome}") for what, outcome in ending.granted.items() if outcome != "granted"),
         *([Text(str(result.standing))] if result.standing else []),
-        _verdict_line(result.verdict, result.reason),
-        Text(f"Report: {report}" if report else f"Saved in {result.record.path.parent}"),
     )
     console.print(*lines, sep="\n", soft_wrap=True)
 

@@ -121,7 +121,8 @@ class FrameLink:
             arriving_s = self._reply_arriving_s()
             quiet_since_s = max(sent_s, self._busy_at_s, arriving_s)
             if now_s - quiet_since_s >= self._timeout_s:
-                raise PlantError(f"no answer to {kind.name} from {self._where} within {self._timeout_s:g} s")
+                hint = "; is it running, with the same keys or baud rate?" if kind is Kind.HELLO else ""
+                raise PlantError(f"no answer to {kind.name} from {self._where} within {self._timeout_s:g} s{hint}")
             if now_s >= deadline_s + (_LONGEST_TRANSFER_S if arriving_s > sent_s else 0.0):
                 raise PlantError(f"no answer to {kind.name} from {self._where} within {busy_timeout_s:g} s")
             if now_s - max(quiet_since_s, asked_s) >= self._resend_s:

@@ -14,7 +14,7 @@ from hil.plan.limits import MAX_TICKS
 from hil.plan.overrides import is_overridden, override
 from hil.plan.scenario import PlanFaultsError, Scenario, build_scenario
 from hil.plan.schema import Plan
-from hil.plan.sources import Sources, anchor_paths, read_plan
+from hil.plan.sources import Sources, anchor_changes, read_plan
 
 _LISTS = ("der", "event", "check")
 _LONGEST_CAUSE = 2000
@@ -30,7 +30,7 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     data = copy.deepcopy(sources.data)
     override(data, changes or {})
     data.setdefault("name", path.stem)
-    anchor_paths(data, path.parent)
+    anchor_changes(data, path.parent)
     try:
         return replace(build_scenario(Plan.model_validate(data), path), bases=sources.bases)
     except ValidationError as error:

@@ -139,6 +139,22 @@ def anchor_paths(data: dict[str, Any], folder: Path) -> None:
         table[key] = str(resolve_path(table[key], folder))
 
 
+def anchor_changes(data: dict[str, Any], folder: Path) -> None:
+    """Like `anchor_paths`, for what `--set` has put in. What is not beside the plan may be in the working folder."""
+
+    def is_only_here(typed: str) -> bool:
+        return resolve_path(typed, Path.cwd()).exists() and not resolve_path(typed, folder).exists()
+
+    if _is_own_class(controller := _table(data, "controller")):
+        top = str(controller["kind"]).partition(":")[0].partition(".")[0]
+        if is_only_here(f"{top}.py") or is_only_here(f"{top}/__init__.py"):
+            controller.setdefault("module_folder", str(Path.cwd()))
+    for table, key in path_keys(data):
+        if not Path(table[key]).is_absolute() and is_only_here(table[key]):
+            table[key] = str(resolve_path(table[key], Path.cwd()))
+    anchor_paths(data, folder)
+
+
 def path_keys(data: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     """Yield each table and key at which the plan names a file or a folder. It need not be valid yet."""
     feeder, controller = _table(data, "feeder"), _table(data, "controller")

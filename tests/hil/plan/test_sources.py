@@ -1,7 +1,7 @@
 import pytest
 
 from hil.errors import InputError
-from hil.plan import find_plans, load_scenario
+from hil.plan import bundled_plans, find_plans, load_scenario
 
 BAND = '[[check]]\nkind = "voltage_band"\nmin_pu = {}\n'
 
@@ -61,3 +61,12 @@ def test_a_chain_past_the_limit_is_refused(tmp_path):
 def test_a_folders_bases_are_not_run(tmp_path, write_plan):
     write_plan(name="_base")
     assert [write_plan()] == find_plans(str(tmp_path))
+
+
+def test_a_change_finds_its_file_or_module_in_the_working_folder(tmp_path, write_plan, own_controller, monkeypatch):
+    plan, kind = write_plan(), own_controller("return [0]").split('"')[1]
+    (tmp_path / "load.csv").write_text("1\n" * 50)
+    monkeypatch.chdir(tmp_path)
+    changes = {"controller.kind": kind, "feeder.load_profile.file": "load.csv"}
+    files = load_scenario(bundled_plans()["ieee123"], changes).files()
+    assert {path.suffix for path in files if path.parent == plan.parent} == {".py", ".csv"}
