@@ -69,7 +69,7 @@ def test_voltages_are_the_engines_own(two_bus, engine_voltages, elements, after,
     expected = engine_voltages(model.path)
     with Plant(model, controls="timed", load_noise=1e-9) as plant:
         assert len(plant.nodes) == nodes
-        assert len(plant.notes) == (nodes < len(expected))
+        assert len(plant.notes) == (nodes < len(expected)) + ("new fault" in elements)
         for tick in (0, 36_000, 72_000):
             assert plant.step([], tick).v_pu == pytest.approx([expected[n] for n in plant.nodes], abs=1e-6)
 
