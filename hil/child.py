@@ -6,6 +6,7 @@ end of that file, goes safe and exits. This needs no signal and works alike on L
 
 import json
 import os
+import pickle
 import queue
 import signal
 import subprocess
@@ -15,7 +16,7 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import hil
 from hil.errors import PlantError
@@ -46,15 +47,15 @@ class Child:
         )
         assert self._process.stdin
         assert self._process.stdout
-        self.stdin, self.stdout = self._process.stdin, self._process.stdout
+        self._stdin, self._stdout = self._process.stdin, self._process.stdout
         with suppress(OSError):  # If the child is dead already, `address` will say why.
-            self.stdin.write(config.encode() + b"\n")
-            self.stdin.flush()
+            self._stdin.write(config.encode() + b"\n")
+            self._stdin.flush()
 
     def address(self, timeout_s: float) -> str:
         """Wait until the child listens, and return where."""
         lines: queue.Queue[bytes] = queue.Queue()
-        threading.Thread(target=lambda: lines.put(self.stdout.readline()), daemon=True).start()
+        threading.Thread(target=lambda: lines.put(self._stdout.readline()), daemon=True).start()
         deadline_s = time.perf_counter() + timeout_s
         while time.perf_counter() < deadline_s:
             with suppress(queue.Empty):
@@ -66,14 +67,23 @@ class Child:
             self.check_alive()
         raise PlantError(f"{self._what} was not ready within {timeout_s:g} s")
 
+    def call(self, request: object) -> Any:
+        """Send an object and return the answer. The pipes are private to us two, so pickle may travel on them."""
+        try:
+            self._stdin.write(pickle.dumps(request))
+            self._stdin.flush()
+            return pickle.load(self._stdout)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            raise self._death() from error
+
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
     def check_alive(self) -> None:
         if not self.is_alive():
-            raise self.death()
+            raise self._death()
 
-    def death(self) -> PlantError:
+    def _death(self) -> PlantError:
         """Tell how a child that has gone silent ended."""
         try:
             code = self._process.wait(GRACE_S)
@@ -87,7 +97,7 @@ class Child:
     def close(self, grace_s: float = GRACE_S + SAFETY_GRACE_S + 1, *, family: bool = False) -> None:
         """With `family`, the processes that the child has started end too."""
         with suppress(OSError):
-            self.stdin.close()
+            self._stdin.close()
         try:
             self._process.wait(grace_s)
         except subprocess.TimeoutExpired:
@@ -96,8 +106,17 @@ class Child:
         if family and sys.platform != "win32":
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
-        self.stdout.close()
+        self._stdout.close()
         self._errors.close()
+
+
+def take_living(idle: list[Child]) -> Child | None:
+    """Starting a process takes longer than a short run, so those that have done their job are kept for the next."""
+    with suppress(IndexError):
+        while not (child := idle.pop()).is_alive():
+            child.close()
+        return child
+    return None
 
 
 def private_output() -> BinaryIO:

@@ -1,7 +1,4 @@
-"""A user's feeder in a process of its own, so that a crash of the engine costs a run its plant and not its verdict.
-
-The pipes are private to us and our own child, which is why pickle may travel on them.
-"""
+"""A user's feeder in a process of its own, so that a crash of the engine costs a run its plant and not its verdict."""
 
 import atexit
 import os
@@ -14,12 +11,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
-from hil.child import Child, private_output
+from hil.child import Child, private_output, take_living
 from hil.errors import PlantError
 
 _WHAT = "the OpenDSS engine"
 
-# Starting a process takes longer than a short run, so those whose plant is closed are used again.
 _idle: list[Child] = []
 
 
@@ -27,7 +23,7 @@ class IsolatedPlant:
     """Stands in for the plant that `build` makes. If its process dies, calls raise `PlantError`."""
 
     def __init__(self, build: Callable[[], object]) -> None:
-        self._child: Child | None = _take_child()
+        self._child: Child | None = take_living(_idle) or Child(__name__, str(os.getpid()), _WHAT)
         try:
             # A plant's public attributes never change, so they are fetched once.
             vars(self).update(self._call("", build))
@@ -59,26 +55,14 @@ class IsolatedPlant:
         if child is None:
             raise PlantError(f"{_WHAT} is no longer running")
         try:
-            child.stdin.write(pickle.dumps((name, arguments)))
-            child.stdin.flush()
-            answer, error = pickle.load(child.stdout)
+            answer, error = child.call((name, arguments))
             self._child = child
-        except (OSError, EOFError, pickle.UnpicklingError) as broken:
-            raise child.death() from broken
         finally:
             if self._child is None:
                 child.close(grace_s=0)
         if error:
             raise error
         return answer
-
-
-def _take_child() -> Child:
-    with suppress(IndexError):
-        while not (child := _idle.pop()).is_alive():
-            child.close()
-        return child
-    return Child(__name__, str(os.getpid()), _WHAT)
 
 
 @atexit.register

@@ -18,7 +18,7 @@ from control_core import Controller, ControllerError, Observation
 from hil.controllers.asking import ask
 from hil.controllers.finding import described
 from hil.errors import InputError, PlantError
-from hil.files.schema import faults_in
+from hil.files.explaining import faults_in
 from hil.plan import Plan
 from hil.plan.controllers import Aids
 from hil.plan.overrides import override

@@ -257,7 +257,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(f"--scheduler needs Dask: pip install '{_PACKAGE}[cluster]'") from None
+        raise InputError(f'--scheduler needs Dask; in a clone of {_PACKAGE}, run: pip install ".[cluster]"') from None
     try:
         return Client(address, timeout=_CONNECT_S, set_as_default=False)
     except OSError as error:

@@ -2,7 +2,7 @@
 
 Dask runs tasks in threads, but a run wants a process to itself: for OpenDSS, for signals, and so that it can be stopped
 or can crash alone. So each task hands its run to a child, which then stays for the next. `multiprocessing` will not do,
-since a worker under a nanny is a daemon. The pipes are private to us and our child, so pickle may travel on them.
+since a worker under a nanny is a daemon.
 """
 
 import os
@@ -19,7 +19,8 @@ from typing import Any
 
 from hil.campaign.bundle import Bundle, Parcel
 from hil.campaign.trials import Row
-from hil.child import GRACE_S, Child, private_output
+from hil.child import GRACE_S, Child, private_output, take_living
+from hil.errors import PlantError
 from hil.results.verdict import Verdict
 
 _SLICE_S = 0.2
@@ -44,7 +45,8 @@ def run_bundle(campaign: str, bundle: Bundle) -> Row | str | None:
     worker = get_worker()
     if not (folder := _folder(campaign, worker)).is_dir():
         return None
-    task, child = worker.state.tasks[worker.get_current_task()], _take_child()
+    task = worker.state.tasks[worker.get_current_task()]
+    child = take_living(_idle) or Child(__name__, "", "the run", echo=True)
     with ThreadPoolExecutor(1) as helper:
         answer = helper.submit(_ask, child, bundle, folder)
         # Dask cannot stop a thread; it only marks the task, also when the client has vanished.
@@ -63,21 +65,11 @@ def _folder(campaign: str, worker: Any) -> Path:
     return Path(worker.local_directory, f"hil-{campaign}").resolve()
 
 
-def _take_child() -> Child:
-    with suppress(IndexError):
-        while not (child := _idle.pop()).is_alive():
-            child.close()
-        return child
-    return Child(__name__, "", "the run", echo=True)
-
-
 def _ask(child: Child, bundle: Bundle, folder: Path) -> Row | str:
     try:
-        child.stdin.write(pickle.dumps((bundle, folder)))
-        child.stdin.flush()
-        row: Row = pickle.load(child.stdout)
-    except (OSError, EOFError, pickle.UnpicklingError):
-        return str(child.death())
+        row: Row = child.call((bundle, folder))
+    except PlantError as error:
+        return str(error)
     return f"it was {row.reason}" if row.verdict is Verdict.ABORTED else row
 
 

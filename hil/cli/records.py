@@ -137,7 +137,7 @@ def export(
 def _judged(run: Path) -> "Result":
     from pydantic import ValidationError
 
-    from hil.files.schema import faults_in
+    from hil.files.explaining import faults_in
     from hil.record import open_record
     from hil.results.verdict import judge
 

@@ -9,7 +9,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from hil.errors import InputError, shortened
-from hil.files.schema import MAX_FAULTS, Fault, Key, faults_in, homes_in
+from hil.files.explaining import faults_in, homes_in
+from hil.files.schema import MAX_FAULTS, Fault, Key
 from hil.plan.limits import MAX_TICKS
 from hil.plan.overrides import is_overridden, override
 from hil.plan.scenario import PlanFaultsError, Scenario, build_scenario

@@ -8,8 +8,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from hil.errors import InputError
+from hil.files.explaining import faults_in
 from hil.files.lenient import TomlError, parse_toml
-from hil.files.schema import Key, faults_in, fold
+from hil.files.schema import Key, fold
 from hil.plan.controllers import ControllerTable
 from hil.plan.events import LinkEvent
 

@@ -8,39 +8,25 @@ from pathlib import Path
 
 import numpy as np
 
-import fallback_plant
 from control_core import Setup
-from hil.errors import InputError, PlantError, suggest
+from hil.errors import InputError
 from hil.files.schema import Fault, Key
 from hil.plan.controllers import Aids
-from hil.plan.feeders import InputWriter, PlantSpec, bundled_feeders
+from hil.plan.feeders import InputWriter, PlantSpec
 from hil.plan.limits import MAX_NODES, MAX_NODES_TIMES_DERS, MAX_TICKS
 from hil.plan.profiles import Profile, Series, load_series
 from hil.plan.schema import Plan
+from hil.plan.survey import FeederFacts, measured_nodes, p_at_load, plant_spec, survey
 from hil.plan.timeline import Drive, Input, Rating, Timeline
 from hil.scope import Scope, name_faults
 from hil.seeds import Stream, generator, seed_for
-from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, Floats, bus_of, select, signal
+from hil.signals import ACTIVE_POWER, CLOSED, LOAD_SCALE, ONLINE, SOURCE, Floats, select, signal
 
 
 class PlanFaultsError(Exception):
     def __init__(self, faults: list[Fault]) -> None:
         super().__init__(faults)
         self.faults = faults
-
-
-@dataclass(frozen=True)
-class FeederFacts:
-    """What loading the feeder once tells us."""
-
-    files: tuple[Path, ...]
-    base_v: dict[str, float]
-    der_nodes: tuple[tuple[str, ...], ...]
-    source_pu: float
-    source_base_v: float
-    switches: dict[str, bool]
-    devices: tuple[str, ...]
-    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -88,8 +74,8 @@ class Scenario:
 def build_scenario(plan: Plan, path: Path) -> Scenario:
     """Raises `PlanFaultsError` with all that is wrong, as far as the feeder can be loaded to tell."""
     faults = list(_own_faults(plan))
-    spec = _plant_spec(plan)
-    feeder = _survey(spec, faults)
+    spec = plant_spec(plan)
+    feeder = survey(spec, faults)
     series = _load_profiles(plan, faults)
     if feeder is None:
         raise PlanFaultsError(faults)
@@ -98,7 +84,7 @@ def build_scenario(plan: Plan, path: Path) -> Scenario:
         plan.period_s,
         plan.duration_s,
         plan.seed,
-        _measured_nodes(plan, tuple(feeder.base_v), faults),
+        measured_nodes(plan, tuple(feeder.base_v), faults),
         plan.der_names(),
         feeder.switches,
         feeder.devices,
@@ -132,77 +118,6 @@ def _own_faults(plan: Plan) -> Iterator[Fault]:
             yield Fault(("der", at, "name"), f"{name!r} is the name of an earlier DER too")
 
 
-def _plant_spec(plan: Plan) -> PlantSpec:
-    ders = (
-        fallback_plant.Der(
-            name,
-            der.bus,
-            der.lower_kvar,
-            der.q_max_kvar,
-            _p_at_load(der.p_kw, der.kva),
-            der.kva,
-            der.response_s,
-            der.replaces,
-        )
-        for name, der in zip(plan.der_names(), plan.der, strict=True)
-    )
-    return PlantSpec(
-        model=bundled_feeders().get(plan.feeder.model, Path(plan.feeder.model)),
-        ders=tuple(ders),
-        controls=plan.feeder.controls,
-        load_noise=plan.feeder.load_noise,
-        meter_noise_pu=plan.feeder.meter_noise_pu,
-        period_s=plan.period_s,
-        seed=plan.seed,
-    )
-
-
-def _p_at_load(p_kw: float, kva: float | None) -> float:
-    return p_kw if kva is None else max(-kva, min(p_kw, kva))
-
-
-def _survey(spec: PlantSpec, faults: list[Fault]) -> FeederFacts | None:
-    if not spec.model.is_file():
-        hint = suggest(spec.model.name, bundled_feeders())
-        faults.append(Fault(("feeder", "model"), f"{spec.model} is no file or bundled feeder{hint}"))
-        return None
-    try:
-        with spec.build() as plant:
-            return FeederFacts(
-                fallback_plant.read_model(spec.model).files,
-                dict(zip(plant.nodes, map(float, plant.base_v), strict=True)),
-                tuple(map(tuple, plant.der_nodes)),
-                plant.source_pu,
-                plant.source_base_v,
-                dict(plant.switches),
-                tuple(plant.devices),
-                tuple(plant.notes),
-            )
-    except fallback_plant.DerError as error:
-        for at, cause in error.faults.items():
-            about_pv = cause.startswith("replaces ")
-            faults.append(Fault(("der", at, "replaces" if about_pv else "bus"), cause.removeprefix("replaces ")))
-        # Without its DERs the feeder can still vouch for the names in events and checks.
-        return _survey(spec.model_copy(update={"ders": ()}), faults)
-    except fallback_plant.ModelError as error:
-        faults += [Fault(("feeder", "model"), problem) for problem in error.problems]
-        return None
-    except PlantError as error:
-        raise PlantError(f"{spec.model}: while it was loading, {error}") from error
-
-
-def _measured_nodes(plan: Plan, nodes: tuple[str, ...], faults: list[Fault]) -> tuple[str, ...]:
-    if plan.feeder.nodes is not None:
-        faults += [f.under("feeder") for f in name_faults("nodes", plan.feeder.nodes, nodes, "energised node")]
-        if not plan.feeder.nodes:
-            faults.append(Fault(("feeder", "nodes"), "is empty"))
-        return tuple(nodes[at] for at in select(nodes, plan.feeder.nodes))
-    if plan.feeder.model == "ieee123-balanced":
-        # Its three phases are alike, and the paper measures each bus once, the source excepted.
-        return tuple(node for node in nodes if node.endswith(".1") and bus_of(node) != "150")
-    return nodes
-
-
 def _profiles(plan: Plan) -> dict[Key, Profile]:
     listed: dict[Key, Profile | None] = {("feeder", "load_profile"): plan.feeder.load_profile}
     listed |= {("der", at, "profile"): der.profile for at, der in enumerate(plan.der)}
@@ -227,7 +142,7 @@ def _rest_inputs(plan: Plan, feeder: FeederFacts) -> dict[str, float]:
         SOURCE: feeder.source_pu,
         **{signal(CLOSED, name): float(closed) for name, closed in feeder.switches.items()},
         **{signal(ONLINE, name): 1.0 for name in ders},
-        **{signal(ACTIVE_POWER, name): _p_at_load(der.p_kw, der.kva) for name, der in ders.items()},
+        **{signal(ACTIVE_POWER, name): p_at_load(der.p_kw, der.kva) for name, der in ders.items()},
     }
 
 

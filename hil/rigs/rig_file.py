@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from hil.errors import InputError, blaming
+from hil.files.explaining import faults_in, homes_in
 from hil.files.reading import read_toml, resolve_path
-from hil.files.schema import NotNegative, Positive, Table, faults_in, homes_in, one_of, repeated_tables
+from hil.files.schema import NotNegative, Positive, Table, one_of, repeated_tables
 from hil.files.sorts import require
 from hil.links.zeromq import is_loopback
 from hil.rigs.link_tables import LINKS, LinkTable
