@@ -214,7 +214,7 @@ def test_an_absent_scheduler_or_extra_is_told(monkeypatch):
         address = f"127.0.0.1:{ours.getsockname()[1]}"
         refused("no Dask scheduler answered", scheduler=address)
         monkeypatch.setitem(sys.modules, "distributed", None)
-        refused(r"feeder-hil\[cluster\]", scheduler=address)
+        refused(r"pip install .\.\[cluster\]", scheduler=address)
 
 
 @pytest.mark.parametrize("address", ["", "127.0.0.1", "http://127.0.0.1:1", "127.0.0.1:0", "127.0.0.1:70000", "a b"])
