@@ -58,13 +58,20 @@ class Child:
         threading.Thread(target=lambda: lines.put(self._stdout.readline()), daemon=True).start()
         deadline_s = time.perf_counter() + timeout_s
         while time.perf_counter() < deadline_s:
-            with suppress(queue.Empty):
-                if line := lines.get(timeout=0.05):
-                    said = json.loads(line)
-                    if "error" in said:
-                        raise PlantError(said["error"])
-                    return str(said["address"])
-            self.check_alive()
+            # A child may answer and end at once, so its death counts only after its line has had time to arrive.
+            alive = self.is_alive()
+            try:
+                line = lines.get(timeout=0.05 if alive else GRACE_S)
+            except queue.Empty:
+                if alive:
+                    continue
+                line = b""
+            if not line:
+                raise self._death()
+            said = json.loads(line)
+            if "error" in said:
+                raise PlantError(said["error"])
+            return str(said["address"])
         raise PlantError(f"{self._what} was not ready within {timeout_s:g} s")
 
     def call(self, request: object) -> Any:
