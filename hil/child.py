@@ -131,3 +131,9 @@ def private_output() -> BinaryIO:
     pipe = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     return pipe
+
+
+def tell_parent(pipe: BinaryIO, **news: str) -> None:
+    """Give the `address` or the `error` that `Child.address` waits for."""
+    pipe.write(json.dumps(news).encode() + b"\n")
+    pipe.flush()

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hil.child import private_output
+from hil.child import private_output, tell_parent
 
 
 def find_class(config: str) -> Callable[[Any], Any]:
@@ -51,8 +51,7 @@ if __name__ == "__main__":
     pipe = private_output()
     try:
         find_class(sys.stdin.buffer.readline().decode())
-        news = {"address": ""}
     except (Exception, SystemExit) as error:  # noqa: BLE001 - the parent is told.
-        news = {"error": described(error)}
-    pipe.write(json.dumps(news).encode() + b"\n")
-    pipe.flush()
+        tell_parent(pipe, error=described(error))
+    else:
+        tell_parent(pipe, address="")

@@ -1,6 +1,5 @@
 """The side of a `Child` that serves frames to its parent."""
 
-import json
 import os
 import signal
 import sys
@@ -9,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
-from hil.child import GRACE_S, SAFETY_GRACE_S, private_output
+from hil.child import GRACE_S, SAFETY_GRACE_S, private_output, tell_parent
 from hil.errors import InputError, PlantError
 from hil.links.interface import Device
 from hil.links.server import FrameServer
@@ -27,18 +26,14 @@ class Parent:
         threading.Thread(target=_stop_with_parent, args=(self.gone, self._serving), daemon=True).start()
 
     def refuse(self, why: str) -> None:
-        self._tell({"error": why})
+        tell_parent(self._pipe, error=why)
 
     @contextmanager
     def listening(self) -> Iterator[ZmqChannel]:
         with closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as channel:
-            self._tell({"address": channel.address})
+            tell_parent(self._pipe, address=channel.address)
             self._serving.set()
             yield channel
-
-    def _tell(self, news: dict[str, str]) -> None:
-        self._pipe.write(json.dumps(news).encode() + b"\n")
-        self._pipe.flush()
 
 
 def serve_parent(open_device: Callable[[str], Device]) -> None:
