@@ -1,13 +1,15 @@
 """How kernels are compiled."""
 
+import pickle
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
-from zlib import crc32
 
 import numba
 import numpy as np
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
+from control_core._compiled import cache
 from control_core.interface import Floats
 
 P = ParamSpec("P")
@@ -15,18 +17,12 @@ R = TypeVar("R")
 
 _CACHE_LINE_BYTES = 64
 _FLOATS_PER_TURN = 32  # A turn of an unrolled SIMD loop takes up to four registers of eight.
-_SOURCE_CRC = crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+_entry_points: dict[tuple[Any, ...], Any] = {}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a function that Python calls, through `compile_for`. Its machine code is cached on disk."""
-    # Numba names a cache file after the function, and watches only the file that the function is in. With the
-    # checksum in the name, an edit to a routine or a constant in any other file also compiles the kernel again.
-    function.__qualname__ += f"_{_SOURCE_CRC:08x}"
-    try:
-        return _jit(function, cache=True)
-    except RuntimeError:  # No folder for the cache is writable.
-        return _jit(function)
+    return _jit(function)
 
 
 def routine(function: Callable[P, R]) -> Callable[P, R]:
@@ -52,8 +48,22 @@ def compile_for(function: Callable[P, R], *example: Any) -> Callable[P, R]:
     """
     if numba.config.DISABLE_JIT:
         return function
-    entry: Callable[P, R] = cast(Any, function).compile(tuple(map(numba.typeof, example)))
-    return entry
+    key = (function, tuple(map(numba.typeof, example)))
+    if key not in _entry_points:
+        _entry_points[key] = _load_or_compile(*key)
+    return cast(Callable[P, R], _entry_points[key].entry_point)
+
+
+def _load_or_compile(function: Any, signature: tuple[Any, ...]) -> Any:
+    target = function.targetctx
+    processor = target.codegen().magic_tuple()
+    name = cache.file_name(f"{function.__module__}.{function.__name__}", numba.__version__, processor, signature)
+    if saved := cache.load(name):
+        return CompileResult._rebuild(target, *pickle.loads(saved))
+    function.compile(signature)
+    compiled = function.overloads[signature]
+    cache.save(name, dumps(compiled._reduce()))
+    return compiled
 
 
 def aligned_rows(matrix: Floats) -> Floats:

@@ -27,6 +27,26 @@ class _LogFile(logging.Handler):
                 print("\n    ".join(map(printable, self.format(record).split("\n"))), file=file)
 
 
+class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.notes: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.notes.append(record.getMessage())
+
+
+@contextmanager
+def controller_warnings() -> Iterator[list[str]]:
+    """Collect what the built-in controllers warn of meanwhile, such as a cache that cannot be written."""
+    handler, core = _Notes(), logging.getLogger("control_core")
+    core.addHandler(handler)
+    try:
+        yield handler.notes
+    finally:
+        core.removeHandler(handler)
+
+
 @contextmanager
 def logging_to(folder: Path) -> Iterator[None]:
     """What is logged meanwhile stays out of the calling program's own log."""

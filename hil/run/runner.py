@@ -21,7 +21,7 @@ from hil.rigs.connection import PlantConnection
 from hil.run.baselines import Sampler, compute_baselines
 from hil.run.folder import new_run_folder, remove_run_folder, write_results
 from hil.run.jobs import Job
-from hil.run.log import LOG_FILE, logging_to
+from hil.run.log import LOG_FILE, controller_warnings, logging_to
 from hil.run.loop import Loop
 from hil.run.model_check import check_run
 from hil.run.provenance import header_for
@@ -144,12 +144,14 @@ class _Run:
         watchdog_s = math.inf if self._fast else connection.config.watchdog_s
         controller_context = replace(scenario.controller_context(), watchdog_s=watchdog_s, check_stop=self._stop.check)
         try:
-            with self._stop.interruptible():
-                return stack.enter_context(scenario.plan.controller.open(scenario.setup, controller_context))
+            with self._stop.interruptible(), controller_warnings() as notes:
+                controller = stack.enter_context(scenario.plan.controller.open(scenario.setup, controller_context))
         except Exception as error:
             expected = isinstance(error, ValueError | ControllerError | PlantError | InputError)
             cause = str(error) if expected else f"{type(error).__name__}: {error}"
             raise InputError(f"{scenario.path}: controller: cannot be started: {cause}") from error
+        self._update(notes=tuple(notes))
+        return controller
 
     def _tick_and_shut_down(
         self, connection: PlantConnection, controller: Controller, callbacks: list[TickCallback]
@@ -171,6 +173,7 @@ class _Run:
             flags=report.flags,
             warnings=len(report.warnings),
             notes=(
+                *self.ending.notes,
                 *(self._job.binding.notes() if self._job.binding else ()),
                 *(f"the plant warned: {warning}" for warning in report.warnings[:_WARNINGS_SHOWN]),
             ),

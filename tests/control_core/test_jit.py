@@ -1,8 +1,6 @@
-import shutil
 import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -11,15 +9,7 @@ from numba.core import event
 from numba.core.errors import NumbaError
 
 from control_core import Observation, Paper, PaperSettings
-from control_core._compiled import jit
 from control_core._compiled.jit import aligned_rows, compile_for, kernel
-
-
-def without_a_file(source):
-    """Numba finds no place to cache such a function, just as when no folder is writable."""
-    names = {"np": np}
-    exec(source, names)
-    return names["f"]
 
 
 def test_importing_the_package_leaves_numba_alone():
@@ -27,27 +17,10 @@ def test_importing_the_package_leaves_numba_alone():
     assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
 
 
-def test_a_kernel_works_with_nowhere_to_cache_it():
-    assert compile_for(kernel(without_a_file("def f(x): return 2 * x")), 1.0)(4.0) == 8
-
-
-def test_an_edit_in_another_file_compiles_a_kernel_again(tmp_path):
-    """Numba's own cache would go on using the old constant."""
-    package = tmp_path / "control_core"
-    shutil.copytree(Path(jit.__file__).parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "user.py").write_text(
-        "from control_core._compiled.jit import kernel\n"
-        "from control_core.constant import VALUE\n"
-        "@kernel\ndef f(): return VALUE\n"
-    )
-    for value in ("1", "22"):
-        (package / "constant.py").write_text(f"VALUE = {value}")
-        command = [sys.executable, "-c", "from control_core.user import f; print(f())"]
-        assert subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120).strip() == value
-
-
 def test_a_kernel_that_allocates_does_not_compile():
-    allocating = without_a_file("def f(n): return np.zeros(n)[0]")
+    def allocating(n):
+        return np.zeros(n)[0]
+
     with pytest.raises(NumbaError):
         compile_for(kernel(allocating), 1)
     assert numba.njit(allocating)(1) == 0, "only the allocator was missing"

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+import control_core
+from control_core._compiled import cache
 from hil import open_run
 from hil.common import version
 from hil.plan import load_scenario
@@ -125,3 +127,17 @@ def test_a_closed_terminal_aborts_the_run_with_its_signals_code(write_plan, tmp_
         pass
     os.close(ours)
     assert run.wait(60) == 129
+
+
+def test_a_cache_that_cannot_be_written_costs_only_a_note(write_plan, run_fast, monkeypatch):
+    plan = write_plan()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(plan))
+
+    def build_and_save(setup, build=control_core.NoControl):
+        cache.save("kernel", b"")
+        return build(setup)
+
+    monkeypatch.setattr(control_core, "NoControl", build_and_save)
+    ending = run_fast(plan).record.ending
+    assert ending.how == "completed"
+    assert [note for note in ending.notes if f"could not be saved in {plan}" in note]
