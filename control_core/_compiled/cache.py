@@ -5,10 +5,12 @@ read where it cannot be written, and is lost when the package is installed again
 """
 
 import hashlib
+import inspect
 import logging
 import os
 import sys
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -20,10 +22,11 @@ FOLDER_VARIABLE = "NUMBA_CACHE_DIR"
 _PACKAGE = Path(__file__).parents[1]
 
 
-def file_name(kernel: str, *compiled_by: object) -> str:
+def file_name(kernel: Callable[..., object], *compiled_by: object) -> str:
     """A name that changes with the package's source, and with whatever else shapes the machine code."""
-    key = hashlib.sha256(_source() + repr((sys.implementation.cache_tag, *compiled_by)).encode())
-    return f"{kernel}-{key.hexdigest()[:16]}.bin"
+    facts = (sys.implementation.cache_tag, inspect.getsource(kernel), *compiled_by)
+    key = hashlib.sha256(_source() + repr(facts).encode())
+    return f"{kernel.__module__}.{kernel.__name__}-{key.hexdigest()[:16]}.bin"
 
 
 def load(name: str) -> bytes | None:

@@ -1,15 +1,24 @@
-"""How kernels are compiled."""
+"""How compiled code is marked, and how Python comes to call it.
+
+A kernel is a plain function that is given to `compile_for`, and it may call the functions that are marked here. Such
+code cannot allocate, and a negative index into an array does not count from its end.
+"""
 
 import pickle
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
-from control_core._compiled import cache
+from control_core._compiled import cache as disk
+from control_core._compiled.by_reference import argument_type
+from control_core._compiled.compiler import ROUTINES, Options, compile_kernel
 from control_core.interface import Floats
 
 P = ParamSpec("P")
@@ -17,52 +26,46 @@ R = TypeVar("R")
 
 _CACHE_LINE_BYTES = 64
 _FLOATS_PER_TURN = 32  # A turn of an unrolled SIMD loop takes up to four registers of eight.
-_entry_points: dict[tuple[Any, ...], Any] = {}
-
-
-def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Mark a function that Python calls, through `compile_for`. Its machine code is cached on disk."""
-    return _jit(function)
 
 
 def routine(function: Callable[P, R]) -> Callable[P, R]:
-    """Mark a function that only compiled code calls. Like a kernel, it keeps to strict IEEE arithmetic."""
-    return _jit(function, no_cpython_wrapper=True, forceinline=True, fastmath=False)
+    """Mark a function that compiled code calls. Like a kernel, it keeps to strict IEEE arithmetic."""
+    ROUTINES[function] = Options()
+    return function
 
 
 def vector_routine(function: Callable[P, R]) -> Callable[P, R]:
     """Like `routine`, but sums may be reordered, which SIMD needs. NaN and infinity keep their meaning."""
-    return _jit(function, no_cpython_wrapper=True, forceinline=True, fastmath={"reassoc", "contract"})
+    ROUTINES[function] = Options(reorder=True)
+    return function
 
 
 def shared_routine(function: Callable[P, R]) -> Callable[P, R]:
     """Like `vector_routine`, but not forced inline. For loops with many callers, which would slow the compile."""
-    return _jit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
+    ROUTINES[function] = Options(reorder=True, inline=False)
+    return function
 
 
-def compile_for(function: Callable[P, R], *example: Any) -> Callable[P, R]:
-    """Compile a kernel now, for the types of `example`, and return the machine code's own entry point.
+def compile_for(kernel: Callable[P, R], *example: Any) -> Callable[P, R]:
+    """Compile a kernel for the types of `example`, or load it from disk, and return the machine code's entry point.
 
-    That skips Numba's dispatcher, so a call can never compile and costs far less. Nor does it check
-    types: pass it only arrays that the controller owns, of the same kind as in `example`.
+    A call can never compile, and costs little. Nor does it check types: pass it only arrays that the controller owns,
+    of the same kind as in `example`.
     """
     if numba.config.DISABLE_JIT:
-        return function
-    key = (function, tuple(map(numba.typeof, example)))
-    if key not in _entry_points:
-        _entry_points[key] = _load_or_compile(*key)
-    return cast(Callable[P, R], _entry_points[key].entry_point)
+        return kernel
+    with global_compiler_lock:
+        return cast(Callable[P, R], _load_or_compile(kernel, tuple(map(argument_type, example))).entry_point)
 
 
-def _load_or_compile(function: Any, signature: tuple[Any, ...]) -> Any:
-    target = function.targetctx
-    processor = target.codegen().magic_tuple()
-    name = cache.file_name(f"{function.__module__}.{function.__name__}", numba.__version__, processor, signature)
-    if saved := cache.load(name):
+@cache
+def _load_or_compile(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    target = cpu_target.target_context
+    name = disk.file_name(kernel, numba.__version__, target.codegen().magic_tuple(), arguments)
+    if saved := disk.load(name):
         return CompileResult._rebuild(target, *pickle.loads(saved))
-    function.compile(signature)
-    compiled = function.overloads[signature]
-    cache.save(name, dumps(compiled._reduce()))
+    compiled = compile_kernel(kernel, arguments)
+    disk.save(name, dumps(compiled._reduce()))
     return compiled
 
 
@@ -78,9 +81,3 @@ def aligned_rows(matrix: Floats) -> Floats:
     padded = memory[start : start + rows * width].reshape(rows, width)
     padded[:, :columns] = matrix
     return padded
-
-
-def _jit(function: Callable[P, R], **options: Any) -> Callable[P, R]:
-    # Without its runtime (`_nrt`) Numba has no allocator: code that would make an array fails to compile.
-    jit = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, **options)
-    return cast(Callable[P, R], jit(function))

@@ -1,7 +1,6 @@
 """One whole step, compiled."""
 
 from control_core._compiled.algebra import is_box
-from control_core._compiled.jit import kernel
 from control_core._learning.der_response import count_ticks, detect_saturation, find_power
 from control_core._learning.estimation import learn
 from control_core._learning.initial_identification import start
@@ -10,7 +9,6 @@ from control_core.adaptive.optimisation import optimise, send
 from control_core.adaptive.probing import probe
 
 
-@kernel
 def advance(s: State, t_s: float) -> bool:
     """Take a step. Return False if a DER's limits are unusable, or a setpoint would not be finite."""
     if not is_box(s.q_min_kvar, s.q_max_kvar):

@@ -1,7 +1,6 @@
 """One whole step, compiled."""
 
 from control_core._compiled.algebra import is_box
-from control_core._compiled.jit import kernel
 from control_core._learning import state as at
 from control_core._learning.der_response import count_ticks, detect_saturation, find_power
 from control_core._learning.estimation import learn
@@ -14,7 +13,6 @@ from control_core.band.signals import read, wake, widen_prior
 from control_core.band.state import BandState
 
 
-@kernel
 def advance(s: State, b: BandState, t_s: float) -> bool:
     """Take a step. Return False if a DER's limits are unusable, or a setpoint would not be finite."""
     if not is_box(b.q_min_kvar, b.q_max_kvar):

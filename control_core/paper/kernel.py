@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from control_core._compiled.algebra import cholesky, dot, quadratic, solve, trace
-from control_core._compiled.jit import kernel, routine, vector_routine
+from control_core._compiled.jit import routine, vector_routine
 from control_core._compiled.least_squares import update_gram
 from control_core.interface import Floats
 
@@ -60,7 +60,6 @@ class State(NamedTuple):
     factor: Floats  # Room for a Cholesky factor, (m, m).
 
 
-@kernel
 def advance(s: State, p: Constants, k: int, step_size: float) -> bool:
     """Take step `k`. Return False, with the setpoints unmoved, on unusable limits or overflow."""
     for j in range(len(s.q_kvar)):

@@ -11,7 +11,7 @@ import pytest
 from numba.core import event
 
 from control_core._compiled import cache
-from control_core._compiled.jit import compile_for, kernel
+from control_core._compiled.jit import compile_for
 
 
 @pytest.fixture(autouse=True)
@@ -23,11 +23,10 @@ def folder(tmp_path, monkeypatch):
 def has_to_compile():
     """Use a kernel as a new process would."""
 
-    @kernel
     def double(x):
         return 2 * x
 
-    with event.install_recorder("numba:compile") as compiles:
+    with event.install_recorder("numba:run_pass") as compiles:
         assert compile_for(double, 1.0)(4.0) == 8
     return bool(compiles.buffer)
 
@@ -85,8 +84,8 @@ def test_the_name_follows_every_source_file_but_not_the_install_folder(tmp_path)
         os.utime(package / "interface.py", (0, 0))
         with (package / "_learning" / "moves.py").open("a") as file:
             file.write(addition)
-        code = "from control_core._compiled import cache; print(cache.file_name('step'))"
+        code = "from control_core._compiled import cache; print(cache.file_name(cache.load))"
         return subprocess.check_output([sys.executable, "-c", code], cwd=package.parent, text=True).strip()
 
-    assert name_in_a_copy("same", "") == cache.file_name("step")
-    assert name_in_a_copy("edited", "FULL_TICKS = 1") != cache.file_name("step")
+    assert name_in_a_copy("same", "") == cache.file_name(cache.load)
+    assert name_in_a_copy("edited", "FULL_TICKS = 1") != cache.file_name(cache.load)

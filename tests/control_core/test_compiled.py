@@ -6,10 +6,14 @@ from scipy.optimize import lsq_linear
 
 from control_core._compiled import least_squares as rls
 from control_core._compiled.algebra import cholesky, solve
-from control_core._compiled.jit import kernel
+from control_core._compiled.jit import compile_for
 from control_core._compiled.projected_newton import WORK_ROWS, minimise_in_box
 
 NOISE_PU2 = 1e-6
+
+
+def kernel(function):
+    return lambda *arguments: compile_for(function, *arguments)(*arguments)
 
 
 @kernel

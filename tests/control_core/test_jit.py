@@ -1,6 +1,8 @@
+import itertools
 import subprocess
 import sys
 import tracemalloc
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -9,7 +11,7 @@ from numba.core import event
 from numba.core.errors import NumbaError
 
 from control_core import Observation, Paper, PaperSettings
-from control_core._compiled.jit import aligned_rows, compile_for, kernel
+from control_core._compiled.jit import aligned_rows, compile_for, routine
 
 
 def test_importing_the_package_leaves_numba_alone():
@@ -22,8 +24,35 @@ def test_a_kernel_that_allocates_does_not_compile():
         return np.zeros(n)[0]
 
     with pytest.raises(NumbaError):
-        compile_for(kernel(allocating), 1)
+        compile_for(allocating, 1)
     assert numba.njit(allocating)(1) == 0, "only the allocator was missing"
+
+
+class Tables(NamedTuple):
+    cube: np.ndarray
+    vector: np.ndarray
+
+
+@routine
+def read_every_way(tables, i, j, k):
+    corner = tables.cube[1, 1:, 2:]
+    return tables.cube[i, j, k] + tables.cube[i][j, k] ** 2 + corner[j - 1, k - 2] * tables.vector[k]
+
+
+def index_and_unify(tables, i, j, k):
+    found = False
+    found |= k
+    tables.cube[i, j, k] = found
+    return read_every_way(tables, i, j, k) + read_every_way(tables, 0, 2, 4)
+
+
+def test_compiled_code_indexes_as_python_does():
+    cube, vector = np.random.default_rng(0).normal(size=(2, 3, 5)), np.arange(5.0)
+    ours, pythons = Tables(cube, vector), Tables(cube.copy(), vector)
+    compiled = compile_for(index_and_unify, ours, 0, 0, 0)
+    for position in itertools.product(range(2), range(1, 3), range(2, 5)):
+        assert compiled(ours, *position) == index_and_unify(pythons, *position)
+    np.testing.assert_array_equal(ours.cube, pythons.cube)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +70,7 @@ def test_no_input_causes_a_compile_or_changes_the_result(linear, disguise):
     setup = linear().setup
     plain, other = Paper(setup), Paper(setup)
     fields = (np.arange(116, 128) / 128, np.zeros(3), setup.q_min_kvar, setup.q_max_kvar)
-    with event.install_recorder("numba:compiler_lock") as compiles:
+    with event.install_recorder("numba:run_pass") as compiles:
         for _ in range(3):
             q_kvar = other.step(Observation(0, *map(disguise, fields)))
             np.testing.assert_array_equal(q_kvar, plain.step(Observation(0, *fields)))
