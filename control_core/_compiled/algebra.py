@@ -42,22 +42,40 @@ def trace(matrix: Floats) -> float:
 
 @shared_routine
 def quadratic(matrix: Floats, x: Floats) -> float:
-    """x'Ax."""
+    """x'Ax, from the lower triangle of a symmetric A."""
     total = 0.0
     for j in range(len(x)):
-        total += x[j] * dot(matrix[j], x, len(x))
+        total += x[j] * (2 * dot(matrix[j], x, j) + matrix[j, j] * x[j])
     return total
 
 
 @shared_routine
+def multiply(matrix: Floats, x: Floats, product: Floats) -> None:
+    """product = Ax, from the lower triangle of a symmetric A."""
+    for j in range(len(x)):
+        row, x_j = matrix[j], x[j]
+        total = row[j] * x_j
+        for i in range(j):
+            total += row[i] * x[i]
+            product[i] += row[i] * x_j
+        product[j] = total
+
+
+@routine
 def cholesky(a: Floats, shift: float, lower: Floats, repair: bool) -> bool:
-    """Factor A + shift I = LL' into the lower triangle of `lower`, which may be `a` itself.
+    """Factor A + shift I = LL' into the lower triangle of `lower`, which may be `a` itself."""
+    return factor_columns(a, shift, lower, repair, 0, len(a))
+
+
+@shared_routine
+def factor_columns(a: Floats, shift: float, lower: Floats, repair: bool, first: int, stop: int) -> bool:
+    """Find these columns of the Cholesky factor, given those before. Column j takes j (m - j) products.
 
     L_jj = sqrt(A_jj + shift - sum_k L_jk^2) and L_ij = (A_ij - sum_k L_ik L_jk) / L_jj, with k < j < i.
     Return False at the first pivot that is not positive. With `repair`, which is for a matrix that is known to be
     positive definite, a pivot that rounding has made too small is raised instead.
     """
-    for j in range(len(a)):
+    for j in range(first, stop):
         row, diagonal = lower[j], a[j, j] + shift
         pivot = diagonal - dot(row, row, j)
         if repair:

@@ -73,6 +73,8 @@ SCALARS = np.dtype(
         ("full_probe_ticks", float),
         ("extended_ticks", float),  # For how much longer the full probe may last if the estimate stays poor.
         ("dwell_ticks", np.int64),  # Until the next probe.
+        ("shape", np.int64),  # Which of the two shapes of the probe is in use. The other is being formed.
+        ("factored_columns", np.int64),  # Of the other.
         ("planned_peak_pu", float),  # The planned move's effect at the worst node.
     ],
     align=True,
@@ -142,9 +144,9 @@ DER_ROWS = 26
 ) = range(DER_ROWS)
 
 # The first index of `State.work`, and of `State.matrices`.
-STAGES, WORK_ROWS = 5, 4
+STAGES, WORK_ROWS = 5, 6
 DER_RESPONSE, ESTIMATION, OPTIMISATION, NEWTON, PROBING = range(STAGES)
-HESSIAN, NEWTON_FACTOR, PROBE_FACTOR = range(3)
+HESSIAN, NEWTON_FACTOR, PROBE_FACTORS = range(3)  # There are two of the last, one for each shape.
 
 # Rows of `State.fits`: each response's prediction y of `mean_deviation_pu`, up to a common factor, and the fading
 # sums of y times that deviation and of y^2.
@@ -167,6 +169,7 @@ class State(NamedTuple):
     gram: Floats  # H.
     covariance: Floats  # P.
     matrices: Floats  # Likewise, matrices of m x m.
+    shapes: Floats  # Vectors that go with each factor of the probe. `adaptive.probing` names the rows.
     history: Floats  # The last inputs of the response models, kvar, newest first, (DELAYS, m).
     responses: Floats  # What q would be under each response.
     fits: Floats  # How well each response explains the mean voltage.
@@ -189,7 +192,8 @@ def cold_state(setup: Setup, inputs: Inputs, weights: Floats) -> State:
         estimate=aligned_rows(np.zeros((m, n))),
         gram=np.zeros((m, m)),
         covariance=np.zeros((m, m)),
-        matrices=np.zeros((3, m, m)),
+        matrices=np.zeros((PROBE_FACTORS + 2, m, m)),
+        shapes=np.zeros((2, 3, m)),
         history=np.zeros((DELAYS, m)),
         responses=np.zeros((len(_RESPONSE_TICKS), m)),
         fits=np.zeros((3, len(_RESPONSE_TICKS))),

@@ -2,7 +2,7 @@
 
 import math
 
-from control_core._compiled.algebra import TINY, clip, dot, quadratic
+from control_core._compiled.algebra import TINY, clip, dot, multiply, quadratic
 from control_core._compiled.jit import routine, vector_routine
 from control_core._compiled.projected_newton import minimise_in_box
 from control_core._learning import state as at
@@ -89,14 +89,15 @@ def _form_problem(s: State, scalars: Scalars) -> None:
         d[at.HIGH, j] = clip(clip(up_kvar, least_kvar, most_kvar), s.q_min_kvar[j], s.q_max_kvar[j])
         d[at.NOMINAL, j] = clip(d[at.NOMINAL, j], d[at.LOW, j], d[at.HIGH, j])
         offset[j] = d[at.NOMINAL, j] - (d[at.POWER, j] - d[at.REGRESSOR, j])
-    for j in range(m):
-        for i in range(m):
+        for i in range(j + 1):
             hessian[j, i] = s.gram[j, i] + MOVE_COVARIANCE_WEIGHT * s.covariance[j, i]
+    multiply(hessian, offset, d[at.GRADIENT])
+    for j in range(m):
         rating = d[at.RATING, j]
         price = scalars.q_cost_pu2 / m / rating**2 if rating else 0.0
         prior = _positive_prior(d[at.MEAN_SENSITIVITY, j], s.covariance[j, j])
         at_baseline = d[at.BASE_GRADIENT, j] + prior * scalars.mean_error_pu
-        d[at.GRADIENT, j] = at_baseline + dot(hessian[j], offset, m) + price * d[at.NOMINAL, j]
+        d[at.GRADIENT, j] += at_baseline + price * d[at.NOMINAL, j]
         hessian[j, j] = max(hessian[j, j] + price, TINY)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from control_core._compiled.algebra import TINY, cholesky, clip, quadratic, solve, solve_upper
+from control_core._compiled.algebra import TINY, clip, factor_columns, quadratic, solve, solve_upper
 from control_core._compiled.jit import routine
 from control_core._learning import state as at
 from control_core._learning.der_response import is_modelled
@@ -20,10 +20,12 @@ PULSE_BUDGET, MIN_PULSE_CHANCE = 1.0, 0.03  # For a DER on a limit: budgets to s
 BALANCING_TURNS = 8
 COMMON_SHARE = 0.3
 PROBE_COVARIANCE_WEIGHT = 0.1  # The noise in H already counts much of the estimate's variance.
+PRODUCTS_PER_TICK = 16e6  # Enough to factorise for 450 DERs. With more, a new shape takes several ticks.
 
-# Rows of this stage's work array, in kvar: each DER's largest probe, the probe before clipping, and the correction
-# that makes up for the clipping.
-AMPLITUDE, UNCLIPPED, CORRECTION = range(3)
+# Rows of a shape: each DER's largest probe in kvar, b / m / amplitude^2, and its part in the common probe in kvar.
+AMPLITUDE, STIFFNESS, COMMON = range(3)
+# Rows of this stage's work array, in kvar: the probe before clipping, and the correction that makes up for that.
+UNCLIPPED, CORRECTION = range(2)
 
 
 @routine
@@ -49,65 +51,81 @@ def probe(s: State, scalars: Scalars) -> None:
         scale = min(1.0, PEAK_PU / (scalars.planned_peak_pu + TINY))
         for j in range(len(s.q_min_kvar)):
             s.ders[at.PROBE, j] = scale * s.ders[at.PLANNED_MOVE, j]
-    if scalars.dwell_ticks == 1:
-        _draw(s, scalars)
+    budget_pu2 = _budget_pu2(scalars)
+    if scalars.dwell_ticks == 1 or scalars.factored_columns:
+        if not scalars.factored_columns:
+            _begin_shape(s, scalars, budget_pu2)
+        _factorise(s, scalars)
+    if scalars.dwell_ticks == 1 and s.matrices[at.PROBE_FACTORS + scalars.shape, 0, 0]:
+        _draw(s, scalars, budget_pu2)
 
 
 @routine
-def _draw(s: State, scalars: Scalars) -> None:
-    """p = sqrt(b / m) inverse(L') z in kvar, for a budget b in pu^2 and random signs z, so that p'Hp is about b.
-
-    LL' = H + PROBE_COVARIANCE_WEIGHT P + diag(b / m / amplitude^2).
-    """
-    d, m = s.ders, len(s.q_min_kvar)
-    p, amplitude, factor = d[at.PLANNED_MOVE], s.work[at.PROBING, AMPLITUDE], s.matrices[at.PROBE_FACTOR]
+def _budget_pu2(scalars: Scalars) -> float:
+    """b, the mean square error that a probe may cost."""
     full_pu2 = clip(FULL_SIGMAS**2 * scalars.noise_pu2, MIN_FULL_PU**2, MAX_FULL_PU**2)
     steady_pu2 = min(ERROR_SHARE * (scalars.error_pu2 + scalars.noise_pu2), REDUCTION_SHARE * scalars.reduction_pu2)
-    budget_pu2 = scalars.probe_level * full_pu2 + min(steady_pu2, full_pu2) + MIN_NOISE_PU2
+    return float(scalars.probe_level * full_pu2 + min(steady_pu2, full_pu2) + MIN_NOISE_PU2)
+
+
+@routine
+def _begin_shape(s: State, scalars: Scalars, budget_pu2: float) -> None:
+    """Choose the amplitudes, and form LL' = H + PROBE_COVARIANCE_WEIGHT P + diag(b / m / amplitude^2)."""
+    d, m, spare = s.ders, len(s.q_min_kvar), 1 - scalars.shape
+    shape, factor = s.shapes[spare], s.matrices[at.PROBE_FACTORS + spare]
+    amplitude = shape[AMPLITUDE]
     for j in range(m):
         amplitude[j] = _amplitude_kvar(s, scalars, j)
         if not d[at.FREE, j]:  # Leaving a limit costs to first order, so rare large pulses teach most for the price.
             affordable = PULSE_BUDGET * budget_pu2 / m / (abs(d[at.GRADIENT, j]) * amplitude[j] + TINY)
             chance = min(_sign_uncertainty(s, scalars, j) + MIN_PULSE_CHANCE, affordable)
             amplitude[j] *= s.draws[j] * 2 % 1 < chance  # Independent of the sign, which is the first bit.
-        p[j] = math.copysign(math.sqrt(budget_pu2 / m), s.draws[j] - 0.5)
-        for i in range(m):
+        for i in range(j + 1):
             factor[j, i] = s.gram[j, i] + PROBE_COVARIANCE_WEIGHT * s.covariance[j, i]
     common = 0.0
     if is_modelled(scalars):  # Moving all together shows in the mean voltage, by which the response is timed.
         common = min(1.0, math.sqrt(COMMON_SHARE * budget_pu2 / max(quadratic(factor, amplitude), TINY)))
     for j in range(m):
-        factor[j, j] += budget_pu2 / m / (amplitude[j] ** 2 + TINY)
-    cholesky(factor, 0.0, factor, True)
-    solve_upper(factor, p)
-    for j in range(m):
-        p[j] += math.copysign(common * amplitude[j], s.draws[m] - 0.5)
-    _fit_in_box(s, budget_pu2 / m)
+        shape[STIFFNESS, j], shape[COMMON, j] = budget_pu2 / m / (amplitude[j] ** 2 + TINY), common * amplitude[j]
+        factor[j, j] += shape[STIFFNESS, j]
 
 
 @routine
-def _fit_in_box(s: State, share_pu2: float) -> None:
-    """Clipping spoils the balance by which large probes cancel in the voltages, so let the other DERs restore it.
+def _factorise(s: State, scalars: Scalars) -> None:
+    """Find as many columns of the new shape's L as a tick has time for, and put the shape to use once it is whole."""
+    factor, m = s.matrices[at.PROBE_FACTORS + 1 - scalars.shape], len(s.q_min_kvar)
+    stop, products = scalars.factored_columns, 0
+    while stop < m and products < PRODUCTS_PER_TICK:
+        stop, products = stop + 1, products + stop * (m - stop)
+    factor_columns(factor, 0.0, factor, True, scalars.factored_columns, stop)
+    scalars.factored_columns = stop
+    if stop == m:
+        scalars.shape, scalars.factored_columns = 1 - scalars.shape, 0
 
+
+@routine
+def _draw(s: State, scalars: Scalars, budget_pu2: float) -> None:
+    """p0 = sqrt(b / m) inverse(L') z in kvar, for random signs z, so that p0'H p0 is about b. Then fit it in the box.
+
+    Clipping spoils the balance by which large probes cancel in the voltages, so the other DERs restore it.
     Each turn keeps only that part of the clipping which the voltages hardly see, and clips again:
-    p <- clip(p0 + inverse(LL') diag(b / m / amplitude^2) (p - p0)), from the unclipped p0.
+    p <- clip(p0 + inverse(LL') diag(b / m / amplitude^2) (p - p0)).
     """
-    p, work, m = s.ders[at.PLANNED_MOVE], s.work[at.PROBING], len(s.q_min_kvar)
-    amplitude, unclipped, correction = work[AMPLITUDE], work[UNCLIPPED], work[CORRECTION]
+    d, work, m = s.ders, s.work[at.PROBING], len(s.q_min_kvar)
+    shape, factor = s.shapes[scalars.shape], s.matrices[at.PROBE_FACTORS + scalars.shape]
+    p, unclipped, correction = d[at.PLANNED_MOVE], work[UNCLIPPED], work[CORRECTION]
     for j in range(m):
-        unclipped[j], p[j] = p[j], _clipped_kvar(s, j, p[j])
-    for _ in range(BALANCING_TURNS):
+        unclipped[j], correction[j] = math.copysign(math.sqrt(budget_pu2 / m), s.draws[j] - 0.5), 0.0
+    solve_upper(factor, unclipped)
+    for j in range(m):
+        unclipped[j] += math.copysign(shape[COMMON, j], s.draws[m] - 0.5)
+    for turn in range(BALANCING_TURNS + 1):
+        if turn:
+            solve(factor, correction)
         for j in range(m):
-            correction[j] = share_pu2 / (amplitude[j] ** 2 + TINY) * (p[j] - unclipped[j])
-        solve(s.matrices[at.PROBE_FACTOR], correction)
-        for j in range(m):
-            p[j] = _clipped_kvar(s, j, unclipped[j] + correction[j])
-
-
-@routine
-def _clipped_kvar(s: State, j: int, probe_kvar: float) -> float:
-    amplitude, nominal = s.work[at.PROBING, AMPLITUDE, j], s.ders[at.NOMINAL, j]
-    return clip(clip(probe_kvar, -amplitude, amplitude), s.ders[at.LOW, j] - nominal, s.ders[at.HIGH, j] - nominal)
+            wanted = clip(unclipped[j] + correction[j], -shape[AMPLITUDE, j], shape[AMPLITUDE, j])
+            p[j] = clip(wanted, d[at.LOW, j] - d[at.NOMINAL, j], d[at.HIGH, j] - d[at.NOMINAL, j])
+            correction[j] = shape[STIFFNESS, j] * (p[j] - unclipped[j])
 
 
 @routine
