@@ -8,10 +8,12 @@ import math
 import struct
 import sys
 import zlib
+from contextlib import suppress
 
 HEAD = struct.Struct("<2sBBIIf")
 SETUP, STEP, OK = 16, 17, 128
 GAIN = 2.0
+WAIT_S = 0.2  # On Windows, Ctrl-C takes effect only once a wait has ended.
 
 
 class Droop:
@@ -54,6 +56,8 @@ def over_zeromq(address):
     socket = zmq.Context().socket(zmq.ROUTER)
     socket.bind(address)
     while True:
+        if not socket.poll(WAIT_S * 1000):
+            continue
         peer, packet = socket.recv_multipart()
         yield packet, lambda reply, peer=peer: socket.send_multipart([peer, reply])
 
@@ -62,15 +66,16 @@ def over_serial(name, baud):
     import serial
     from cobs import cobs
 
-    port = serial.Serial(name, int(baud))
+    port, unfinished = serial.Serial(name, int(baud), timeout=WAIT_S), b""
     while True:
-        try:
-            yield cobs.decode(port.read_until(b"\0")[:-1]), lambda reply: port.write(b"\0" + cobs.encode(reply) + b"\0")
-        except cobs.DecodeError:
-            continue
+        *packets, unfinished = (unfinished + port.read(port.in_waiting or 1)).split(b"\0")
+        for packet in packets:
+            with suppress(cobs.DecodeError):
+                yield cobs.decode(packet), lambda reply: port.write(b"\0" + cobs.encode(reply) + b"\0")
 
 
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    serve(over_zeromq(*sys.argv[1:]) if len(sys.argv) == 2 else over_serial(*sys.argv[1:]))
+    with suppress(KeyboardInterrupt):
+        serve(over_zeromq(*sys.argv[1:]) if len(sys.argv) == 2 else over_serial(*sys.argv[1:]))

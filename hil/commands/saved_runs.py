@@ -14,7 +14,7 @@ from typer import Argument, Exit, Option
 
 from hil.commands.options import Assignments, RunFolder, changes_from
 from hil.common.errors import InputError, RecordChangedError
-from hil.common.output import replacing
+from hil.common.output import replacing, require_unlocked
 
 if TYPE_CHECKING:
     from hil.record import Record
@@ -219,11 +219,12 @@ def _require_sizes(options: dict[str, float | None]) -> None:
 
 
 def _protect_run_files(records: Sequence["Record"], *paths: Path) -> None:
-    """Refuse to write over a run's evidence."""
+    """Refuse to write over a run's evidence, or over a file that another program has locked."""
     kept = [each for record in records for each in (record.path, *map(record.path.with_name, _RUN_FILES))]
     for path in paths:
         if os.path.realpath(path) in map(os.path.realpath, kept):
             raise InputError(f"{path}: is one of the run's own files")
+    require_unlocked(*paths)
 
 
 def _save_whole(path: Path, write: Callable[[Path], object]) -> None:

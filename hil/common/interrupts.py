@@ -1,13 +1,17 @@
 """Signals, turned into a request that can never cut short the way to the safe setpoints."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from hil.common.errors import AbortedError
+
+if sys.platform == "win32":
+    from hil.common.windows import console_close_as_break
 
 T = TypeVar("T")
 
@@ -26,7 +30,7 @@ class InterruptHandler:
     """While entered, notes in `number` the first signal that would end the process, and ignores the rest.
 
     A handler of the calling program's, such as a test's time limit, still runs. What it raises waits for `check`.
-    Blocks that are nested share one request.
+    Blocks that are nested share one request. On Windows, closing the console counts as SIGBREAK.
     """
 
     _entered: ClassVar["InterruptHandler | None"] = None
@@ -37,6 +41,7 @@ class InterruptHandler:
         self._interruptible = False
         self._previous: dict[int, Any] = {}
         self._shared, self._was_interruptible = self, False
+        self._console = ExitStack()
 
     def __enter__(self) -> "InterruptHandler":
         if threading.current_thread() is not threading.main_thread():
@@ -53,12 +58,15 @@ class InterruptHandler:
                 self._previous[number] = signal.signal(number, self._note)
             elif callable(handler):
                 self._previous[number] = signal.signal(number, partial(self._defer, handler))
+        if sys.platform == "win32":
+            self._console.enter_context(console_close_as_break())
         return self
 
     def __exit__(self, *_: object) -> None:
         self._shared._interruptible = self._was_interruptible
         if InterruptHandler._entered is self:
             InterruptHandler._entered = None
+        self._console.close()
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         self._shared._raise_deferred()

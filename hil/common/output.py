@@ -4,26 +4,74 @@ import itertools
 import math
 import re
 import secrets
+import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from hil.common.errors import InputError
 
+if sys.platform == "win32":
+    from hil.common import windows
+
 DEFAULT_PARENT = Path("runs")
+# A virus scanner, or the live page, locks a file for a moment only.
+_TRIES, _PAUSE_S = 10, 0.05
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft that takes the place of `path` at the end, so that a kill or a full disk leaves no half file."""
+    """Yield a draft that takes the place of `path` at the end, so that a kill or a full disk leaves no half file.
+
+    On Windows, a program such as Excel locks the file that it shows. The draft is then saved beside it, with a note.
+    """
     draft = path.with_name(f".hil-{secrets.token_hex(8)}.partial")
     try:
         yield draft
-        draft.replace(path)
+        if (saved := _put_in_place(draft, path)) != path:
+            print(f"Note: {path} is open in another program, and out of date; see {saved.name}", file=sys.stderr)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _put_in_place(draft: Path, path: Path) -> Path:
+    for tries_left in reversed(range(_TRIES)):
+        try:
+            draft.replace(path)
+            break
+        except PermissionError:
+            if tries_left:
+                time.sleep(_PAUSE_S)
+            elif is_locked(path):
+                return _put_in_place(draft, _newer(path))
+            else:
+                raise
+    if sys.platform == "win32":
+        outdated = path
+        with suppress(OSError):  # This ends at the first that is not there.
+            while True:
+                (outdated := _newer(outdated)).unlink()
+    return path
+
+
+def _newer(path: Path) -> Path:
+    return path.with_stem(f"{path.stem} (newer)")
+
+
+def is_locked(path: Path) -> bool:
+    """Whether another program has the file open and forbids replacing it, as only Windows allows."""
+    if sys.platform == "win32":
+        return path.is_file() and windows.is_locked(path)
+    return False
+
+
+def require_unlocked(*paths: Path) -> None:
+    """Refuse files that the user has named, since a script would go on to read the old ones under those names."""
+    if locked := [path for path in paths if is_locked(path)]:
+        raise InputError(*(f"{path}: is open in another program; close it, or name another file" for path in locked))
 
 
 def claim_folder(out: Path | None, name: str, marker: str, content: str) -> Path:

@@ -4,8 +4,10 @@ The parent holds the child's standard input open. When the parent ends, however 
 that file and stops. This needs no signal from the parent, and works alike on Linux and Windows.
 """
 
+import codecs
 import gc
 import inspect
+import io
 import logging
 import os
 import pickle
@@ -18,12 +20,15 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import Future, wait
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
 import hil
 from hil.common.errors import AbortedError, InputError, PlantError
+
+if sys.platform == "win32":
+    from hil.common.windows import JobObject, join_job_object
 
 log = logging.getLogger(__name__)
 
@@ -47,22 +52,29 @@ class Child:
     def __init__(self, what: str, *, echo: bool = False, defaults: Mapping[str, str] | None = None) -> None:
         search_path = os.pathsep.join(filter(None, [str(Path(hil.__file__).parents[1]), os.environ.get("PYTHONPATH")]))
         command = [sys.executable, "-P", "-c", f"from {__name__} import parent; parent.serve()", what]
-        self._launch(what, command, {**(defaults or {}), **os.environ, "PYTHONPATH": search_path}, echo=echo)
+        with ExitStack() as stack:
+            if sys.platform == "win32":
+                command.append(stack.enter_context(closing(JobObject())).name)
+            self._launch(what, command, {**(defaults or {}), **os.environ, "PYTHONPATH": search_path}, echo=echo)
+            self._at_close.push(stack.pop_all())
 
     def _launch(self, what: str, command: Sequence[str], environment: Mapping[str, str], *, echo: bool = False) -> None:
-        self._what = what
+        self._what, self._at_close = what, ExitStack()
+        # On Windows a child has a console of its own, and cannot write to ours.
+        echoed = subprocess.PIPE if sys.platform == "win32" else None
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 - closed in `close`.
         try:
             self._process = subprocess.Popen(
                 command,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                stderr=None if echo else self._errors,
+                stderr=echoed if echo else self._errors,
                 env=environment,
-                # Ctrl-C must reach the parent alone, which still needs the child to apply the safe setpoints.
+                # Ctrl-C, Ctrl-Break and the closing of the terminal must reach the parent alone, which still needs
+                # the child to apply the safe setpoints.
                 start_new_session=True,
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
-                | (0 if echo else getattr(subprocess, "CREATE_NO_WINDOW", 0)),
+                | getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
         except BaseException:
             self._errors.close()
@@ -71,6 +83,9 @@ class Child:
         self._stdin, self._stdout = cast(IO[bytes], self._process.stdin), cast(IO[bytes], self._process.stdout)
         self._submitted: queue.SimpleQueue[tuple[Any, Future[Any]] | None] = queue.SimpleQueue()
         threading.Thread(target=self._call_submitted, daemon=True).start()
+        if self._process.stderr:
+            (relay := threading.Thread(target=_relay, args=(self._process.stderr,), daemon=True)).start()
+            self._at_close.callback(relay.join, _KILL_S)
 
     def call(self, request: Any) -> Any:
         """Call `request()` in the child, and return or raise what it does. Raises `PlantError` if the child dies."""
@@ -131,6 +146,7 @@ class Child:
         if descendants and sys.platform != "win32":
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.pid, signal.SIGKILL)
+        self._at_close.close()  # On Windows, closing the job object kills the descendants.
         self._submitted.put(None)
         if output := self._error_output():
             log.warning("the process of %s wrote:\n%s", self._what, output)
@@ -212,6 +228,11 @@ class _Parent:
 
     def serve(self) -> None:
         """The main function of every child."""
+        if sys.platform == "win32":
+            self._job_object = sys.argv[-1]
+            # A pipe would get the PC's code page, in which printing a Greek letter raises an error.
+            for stream in (sys.stdout, sys.stderr):
+                cast(io.TextIOWrapper, stream).reconfigure(encoding="utf-8", errors="backslashreplace")
         del sys.argv[1:]
         # On Windows, a thread that is blocked on descriptor 0 hangs the import of SciPy, so it reads a duplicate.
         self._requests, self._answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -235,7 +256,10 @@ class _Parent:
 
         The child can take no further request after this.
         """
-        if os.name == "posix":
+        if sys.platform == "win32":
+            with suppress(OSError):  # The parent has ended already, or runs in a job that allows no other.
+                join_job_object(self._job_object)
+        else:
             script, null = "cat; sleep 1; kill -s KILL 0", subprocess.DEVNULL
             subprocess.Popen(script, shell=True, stdin=self._requests, stdout=null, stderr=null)
 
@@ -269,13 +293,27 @@ class _Parent:
             time.sleep(SLICE_S)
         self.stopping.set()
         if not self._is_server:
-            os.kill(os.getpid(), signal.SIGTERM)
+            _terminate_self()
         time.sleep(GRACE_S)
         time.sleep(SAFETY_GRACE_S if self._is_serving else 0)
         os._exit(1)  # The main thread is stuck in a library.
 
 
 parent = _Parent()
+
+
+def _terminate_self() -> None:
+    if sys.platform == "win32":
+        signal.raise_signal(signal.SIGTERM)  # There, `os.kill` would end the process without running its handler.
+    else:
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _relay(pipe: io.BufferedReader) -> None:
+    with pipe:
+        for text in codecs.iterdecode(iter(pipe.read1, b""), "utf-8", "replace"):
+            with suppress(OSError, ValueError):  # The pipe must be emptied even if our own output has gone.
+                print(text.replace("\r\n", "\n"), end="", file=sys.stderr, flush=True)
 
 
 def _write(pipe: IO[bytes], message: object) -> None:

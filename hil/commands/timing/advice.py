@@ -38,8 +38,9 @@ def advise(host: Stage, link: Stage, loop: Stage, info: HostInfo, period_s: floa
     notable_us = _NOTABLE_SHARE * period_s * 1e6
     for request, outcome in info.granted:
         if outcome != "granted":
-            remedy = " On Linux, raise rtprio and memlock in /etc/security/limits.conf, and log in again."
-            yield f"The request for {request} was {outcome}.{remedy if request != 'cpu' else ''}"
+            remedy = " Raise rtprio and memlock in /etc/security/limits.conf, and log in again."
+            helps = request != "cpu" and info.system == "Linux"
+            yield f"The request for {request} was {outcome}.{remedy if helps else ''}"
     if any(stage.missed_by["host"] or _p99_us(stage, "late") > notable_us for stage in (host, loop)):
         yield from _host_advice(info)
     parts_us = {"link": _p99_us(link, "link"), "plant": _p99_us(link, "plant"), "compute": _p99_us(loop, "compute")}
@@ -65,14 +66,15 @@ def advise(host: Stage, link: Stage, loop: Stage, info: HostInfo, period_s: floa
 
 
 def _host_advice(info: HostInfo) -> Iterator[str]:
-    first = "Try --priority 80 --lock-memory, and close" if info.priority is None else "Close"
+    options = {"Linux": "--priority 80 --lock-memory", "Windows": "--priority 80"}.get(info.system)
+    first = f"Try {options}, and close" if options and info.priority is None else "Close"
     yield f"The PC's wake-up latency is high. {first} other programs."
     if slow := [name for name in info.governors if name != "performance"]:
         yield f"The CPU governor is {slow[0]}. Run: cpupower frequency-set -g performance"
     if info.virtual:
         yield "This is a virtual machine, whose pauses no priority prevents. Use a physical PC or dedicated cores."
     if info.system == "Windows":
-        yield "Choose the High performance power plan."
+        yield "Choose the High performance power plan, exclude the runs' folder from virus scanning, and pause updates."
 
 
 def _remedy(part: str, info: HostInfo) -> str:

@@ -1,5 +1,6 @@
 """`hil profile`."""
 
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,7 @@ from typer import Exit, Option
 
 from hil.commands.options import Assignments, Cpu, LockMemory, OptionalRig, Out, PlanName, Priority, changes_from
 from hil.common.errors import InputError
+from hil.common.output import is_locked, replacing, require_unlocked
 
 _LEAST_TICKS = 10
 
@@ -47,6 +49,8 @@ def profile(
         raise InputError(f"--duration-s {duration_s:g}: gives {ticks} ticks, and a timing test needs {_LEAST_TICKS}")
     if json and (json.is_dir() or not json.parent.is_dir()):
         raise InputError(f"--json {json}: should be a file in a folder that exists")
+    if json:
+        require_unlocked(json)
 
     folder = new_run_folder(out, scenario.plan.model_copy(update={"name": f"profile {scenario.plan.name}"}), rig)
     print(f"{scenario.plan.name}: three stages of {ticks} ticks of {scenario.context.period_s * 1e3:g} ms", flush=True)
@@ -59,7 +63,9 @@ def profile(
     (folder / "profile.json").write_text(text := to_json(asdict(found)), encoding="utf-8")
     print(*verdict_lines(found), sep="\n")
     if json:
-        json.write_text(text, encoding="utf-8")
+        # A device such as /dev/stdout must not be replaced.
+        with replacing(json) if is_locked(json) else nullcontext(json) as copy:
+            copy.write_text(text, encoding="utf-8")
     write_profile_page(found, report := folder / "report.html")
     print(f"Report: {report}")
     raise Exit(0 if found.holds else 1)

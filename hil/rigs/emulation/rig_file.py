@@ -1,11 +1,11 @@
 """An emulator's rig file, which is there for just as long as the emulator is ready."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hil.common.errors import InputError
-from hil.common.output import replacing
+from hil.common.output import replacing, require_unlocked
 
 _MARK = "# Written by hil emulate, and valid only while that emulator runs.\n"
 
@@ -16,6 +16,7 @@ def publish(text: str, path: Path) -> Iterator[None]:
     try:
         if path.exists() and (old := path.read_bytes()) and not old.startswith(_MARK.strip().encode()):
             raise InputError(f"{path}: exists, and no emulator wrote it; name another file")
+        require_unlocked(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:
             draft.write_text(_MARK + text, encoding="utf-8")
@@ -26,4 +27,5 @@ def publish(text: str, path: Path) -> Iterator[None]:
     finally:
         # A file that the user has edited is kept.
         if path.is_file() and path.read_text(encoding="utf-8", errors="replace") == _MARK + text:
-            path.unlink()
+            with suppress(PermissionError):  # On Windows, another program may have it open.
+                path.unlink()
