@@ -1,10 +1,11 @@
 import json
+from pathlib import Path
 from types import MappingProxyType
 
 import numpy as np
 import pytest
 
-from hil.common.output import csv_text, finite_or_none, to_builtin
+from hil.common.output import csv_text, finite_or_none, replacing, to_builtin
 
 
 def test_nested_numpy_values_become_strict_json():
@@ -16,6 +17,17 @@ def test_nested_numpy_values_become_strict_json():
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@SUM(A1)", "  =1", "\tx", "\rx"])
 def test_a_formula_is_quoted(text):
     assert csv_text(text) == f"'{text}"
+
+
+def test_a_file_that_is_locked_for_a_moment_is_replaced(tmp_path, monkeypatch):
+    def locked_once(*_):
+        monkeypatch.undo()
+        raise PermissionError
+
+    monkeypatch.setattr(Path, "replace", locked_once)
+    with replacing(tmp_path / "a.csv") as draft:
+        draft.write_text("new")
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {"a.csv": "new"}
 
 
 def test_other_text_is_left_alone():

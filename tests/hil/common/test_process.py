@@ -81,6 +81,21 @@ def test_a_child_ends_by_itself_in_the_middle_of_a_call(tmp_path, wait_for):
         wait_for(lambda: not child.is_alive())
 
 
+def test_a_child_whose_parent_ends_runs_its_handler_of_sigterm(tmp_path, wait_for):
+    code = f"""
+import os, signal, time
+signal.signal(signal.SIGTERM, lambda *_: os.mkdir({str(tmp_path / "handled")!r}))
+os.mkdir({str(tmp_path / "busy")!r})
+while True: time.sleep(0.01)
+"""
+    with closing(Child("the test")) as child:
+        child.submit(partial(exec, code, {}))
+        wait_for((tmp_path / "busy").exists)
+        child.ask_to_stop()
+        wait_for(lambda: not child.is_alive())
+    assert (tmp_path / "handled").exists()
+
+
 def test_a_pool_reuses_a_living_child_and_replaces_a_dead_one():
     with closing(Pool(partial(Child, "the test"))) as pool:
         pool.put_back(first := pool.take())

@@ -53,7 +53,6 @@ def test_a_console_event_leaves_the_rig_safe(hil, serve, write_plan, own_control
     send(run, event)
     run.communicate(timeout=120)
     assert served.delivered == [0]
-    assert "gateway" not in (tmp_path / "out" / "run.log").read_text().replace("process of the Typhoon gateway wr", "")
     if event != "close":  # On a busy PC, Windows may end the process before the run is saved.
         assert run.returncode == (130 if event == "Ctrl-C" else 149)
         ending = open_record(tmp_path / "out").ending

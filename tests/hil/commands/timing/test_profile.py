@@ -55,11 +55,20 @@ def test_a_rig_does_not_inherit_the_software_plants_misses():
 
 
 def test_advice_follows_the_figures():
-    setup = HostInfo(governors=("powersave",), virtual=True, baud=9600)
+    setup = HostInfo("Linux", governors=("powersave",), virtual=True, baud=9600)
     quick, slow = (stage(300, late=us, link=us, plant=1, compute=1) for us in (1, 4000))
     assert not list(advise(quick, quick, quick, setup, 0.01, 0.01))
     said = " ".join(advise(slow, slow, slow, setup, 0.01, 0.01))
     assert all(word in said for word in ("--priority", "powersave", "virtual machine", "9600"))
+
+
+@pytest.mark.parametrize("system", ["Linux", "Windows"])
+def test_advice_suits_the_system(system):
+    setup = HostInfo(system, granted=(("priority", "refused: no right"),))
+    said = " ".join(advise(*[stage(300, late=4000, link=1, plant=1, compute=1)] * 3, setup, 0.01, 0.01))
+    assert "--priority" in said
+    assert [word in said for word in ("limits.conf", "--lock-memory")] == [system == "Linux"] * 2
+    assert ("power plan" in said) == (system == "Windows")
 
 
 def test_the_load_dies_with_a_killed_parent():
