@@ -11,6 +11,8 @@ import os
 import sys
 from ctypes import wintypes
 
+import psutil
+
 CTRL_C, CLOSE = 0, 2
 ALL_ACCESS, CLOSED_EXIT_CODE, CLOSE_LIMIT_MS = 0x1FFFFF, 0xC000013A, 5000
 
@@ -26,7 +28,8 @@ def main(pid, event):
         return
     count = kernel.GetConsoleProcessList(pids := (wintypes.DWORD * 64)(), len(pids))
     assert count > 1
-    for each in pids[:count]:  # The newest comes first, which is the order in which Windows closes them.
+    # Windows closes the newest first, so Python has its time before the launcher of a virtual environment is ended.
+    for each in sorted(pids[:count], key=lambda pid: -psutil.Process(pid).create_time()):
         if each != os.getpid() and (process := wintypes.HANDLE(kernel.OpenProcess(ALL_ACCESS, False, each))):
             routine = ctypes.WinDLL("kernelbase").CtrlRoutine
             thread = kernel.CreateRemoteThread(process, None, None, routine, ctypes.c_void_p(event), 0, None)

@@ -48,7 +48,7 @@ def test_a_console_event_leaves_the_rig_safe(hil, serve, write_plan, own_control
     plan = write_plan(controller=own_controller("return [600]"), duration_s=600, top="period_s = 0.5")
     served = serve(plan, kind)
     run = hil.start("run", plan, "--rig", served.rig, "--out", "out", **OWN_CONSOLE)
-    wait_for(lambda: served.delivered == [600] or run.poll() is not None)
+    wait_for(lambda: served.delivered == [600] or run.poll() is not None, timeout_s=240)
     assert run.poll() is None, run.communicate()
     send(run, event)
     run.communicate(timeout=120)
