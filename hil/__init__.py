@@ -1,7 +1,6 @@
 """A hardware-in-the-loop test harness for voltage control on distribution feeders.
 
-The names in `__all__` are the Python interface. They load on first use, since `hil --help` and every start of pytest
-import this package.
+The names in `__all__` are the Python interface. They load on first use, since `hil --help` imports this package.
 """
 
 import logging
@@ -11,6 +10,8 @@ from typing import TYPE_CHECKING
 from hil.common.errors import InputError
 
 __all__ = ["InputError", "Run", "Verdict", "open_run", "run_plan"]
+
+pytest_plugins = ["hil.pytest_plugin"]  # For `pytest -p hil`, which was the plugin's name in the first release.
 
 # Without a handler, Python would print what is meant for a run's log.
 logging.getLogger(__name__).addHandler(logging.NullHandler())

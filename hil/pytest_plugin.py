@@ -1,15 +1,18 @@
 """Plan files as pytest tests.
 
-pytest loads this module in every project that shares our environment. So it imports only the standard library and
-pytest, and the harness waits until plans are asked for.
+`pytest_feeder_hil` has the options, and loads this module when plans are asked for. It is also a whole plugin by itself,
+for a project that names it with `-p` or in `pytest_plugins`.
 """
 
 from collections.abc import Iterator
 from fnmatch import fnmatch
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pytest
+
+from pytest_feeder_hil import OPTIONS, add_marker, add_options, option_value, plan_globs
 
 if TYPE_CHECKING:
     from hil.results.suite import Outcome
@@ -20,17 +23,11 @@ _UNSAFE = pytest.StashKey[bool]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    add = parser.getgroup("hil", "feeder-hil test plans").addoption
-    add("--hil", action="store_true", help="Collect plan files (*.toml) as tests.")
-    add("--hil-rig", metavar="FILE", help="Run the plans on this rig, in place of the software plant.")
-    add("--hil-fast", action="store_true", help="Run the software plant on simulated time.")
-    add("--hil-out", metavar="DIR", help="Save each plan's run in a folder inside DIR. Default: runs/.")
-    add("--hil-set", action="append", default=[], metavar="KEY=VALUE", help="Change a key of every plan. Repeatable.")
-    parser.addini("hil_plans", "Globs, from the root folder, of plan files to collect even without --hil.", type="args")
+    add_options(parser, OPTIONS)
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    config.addinivalue_line("markers", "hil: a feeder-hil plan, collected from its file")
+    add_marker(config)
 
 
 def pytest_sessionfinish(session: pytest.Session) -> None:
@@ -49,10 +46,10 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
 
 
 def _is_asked_for(path: Path, config: pytest.Config) -> bool:
-    if config.getoption("hil"):
+    if option_value(config, "--hil"):
         return True
     root = config.rootpath
-    globs = config.getini("hil_plans")
+    globs = plan_globs(config)
     return path.is_relative_to(root) and any(fnmatch(path.relative_to(root).as_posix(), glob) for glob in globs)
 
 
@@ -91,17 +88,17 @@ class PlanItem(pytest.Item):
         from hil.run import load_jobs, run_job
         from hil.run.suite import attempt, reason_to_stop
 
-        option = self.config.getoption
+        option = partial(option_value, self.config)
         try:
-            (job,) = load_jobs(str(self.path), self._path_of("hil_rig"), parse_assignments(option("hil_set")))
+            (job,) = load_jobs(str(self.path), self._path_of("--hil-rig"), parse_assignments(option("--hil-set")))
         except InputError as error:
             return Outcome(NoVerdict.REFUSED, str(error), exit_code=2), ""
-        if out := self._path_of("hil_out"):
+        if out := self._path_of("--hil-out"):
             out /= slug(self.nodeid.partition("::")[0].removesuffix(".toml") or self.name)
-        outcome = attempt(lambda job, out: run_job(job, fast=option("hil_fast"), out=out), job, out)
+        outcome = attempt(lambda job, out: run_job(job, fast=option("--hil-fast"), out=out), job, out)
         return outcome, reason_to_stop(job, outcome)
 
     def _path_of(self, option: str) -> Path | None:
         """As the user meant it, even if an earlier test has changed directory."""
-        typed = self.config.getoption(option)
+        typed = option_value(self.config, option)
         return None if typed is None else self.config.invocation_params.dir / Path(typed).expanduser()

@@ -33,10 +33,9 @@ def _suite(name: str, outcome: Outcome) -> ElementTree.Element:
 
     def add_case(case_name: str, tag: str | None, message: str) -> None:
         case = ElementTree.SubElement(suite, "testcase", classname=_text(name), name=_text(case_name))
-        if tag:
-            ElementTree.SubElement(case, tag, message=_text(message))
-        else:
-            ElementTree.SubElement(case, "system-out").text = _text(message)
+        # Some CI servers show only the attribute, and others only the text.
+        attributes = {"message": _text(message)} if tag else {}
+        ElementTree.SubElement(case, tag or "system-out", attributes).text = _text(message)
 
     tags: dict[str, str | None] = {Verdict.PASS: None, Verdict.FAIL: "failure"}
     add_case("verdict", tags.get(outcome.status, "error"), f"{outcome.status}: {outcome.reason}")
