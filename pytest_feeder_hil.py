@@ -75,7 +75,9 @@ def _attribute(name: str) -> str:
 
 def _is_free(parser: pytest.Parser, name: str) -> bool:
     # pytest has no public list of its options.
-    others = (option for group in (parser._anonymous, *parser._groups) if group.name != _GROUP for option in group.options)
+    others = (
+        option for group in (parser._anonymous, *parser._groups) if group.name != _GROUP for option in group.options
+    )
     return not any(name in option.names() or option.dest == _attribute(name) for option in others)
 
 

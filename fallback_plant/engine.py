@@ -102,11 +102,15 @@ class Engine:
 
     def load(self, model: Model) -> None:
         """Run the model's commands, stopping at the first that the engine refuses."""
+        from .bindings import allow_accents_in_names
+
+        if not all(command.text.isascii() for command in model.commands):
+            allow_accents_in_names()
         dss = self.dss
         self.notes += model.notes
         with tempfile.TemporaryDirectory(prefix="feeder-", ignore_cleanup_errors=True) as scratch:
             _copy_data_files(model, Path(scratch))
-            dss.Basic.DataPath(scratch)
+            dss.Basic.DataPath(os.fsencode(scratch))
             refused = []
             for at, command in enumerate(model.commands):
                 try:

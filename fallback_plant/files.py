@@ -28,6 +28,14 @@ def decode_text(data: bytes) -> str:
         return data.decode("latin-1").translate(_WINDOWS_1252)
 
 
+def decode_name(name: str) -> str:
+    """A file's name as its author spelt it. Python decodes names by the locale, but Git, for one, writes UTF-8."""
+    try:
+        return decode_text(os.fsencode(name))
+    except UnicodeEncodeError:  # It has letters that the locale lacks, so it is text already.
+        return name
+
+
 def starts_with_header(path: Path) -> bool:
     """Whether the first row of a file of numbers holds words and no number."""
     with path.open("rb") as file:
@@ -37,7 +45,7 @@ def starts_with_header(path: Path) -> bool:
 
 
 class Finder:
-    """Looks names up as Windows would: either slash, any letter case. Each folder is listed at most once."""
+    """Looks names up as Windows would: either slash, any letter case, any locale. Each folder is listed once."""
 
     def __init__(self) -> None:
         self._listing = cache(_listing)
@@ -80,4 +88,4 @@ def _listing(folder: Path) -> dict[str, list[str]]:
 
 def _normalise_name(name: str) -> str:
     """macOS writes an accent as a character of its own."""
-    return unicodedata.normalize("NFC", name).casefold()
+    return unicodedata.normalize("NFC", decode_name(name)).casefold()

@@ -1,7 +1,7 @@
 """Plan files as pytest tests.
 
-`pytest_feeder_hil` has the options, and loads this module when plans are asked for. It is also a whole plugin by itself,
-for a project that names it with `-p` or in `pytest_plugins`.
+`pytest_feeder_hil` has the options, and loads this module when plans are asked for. It is also a whole plugin by
+itself, for a project that names it with `-p` or in `pytest_plugins`.
 """
 
 from collections.abc import Iterator

@@ -1,11 +1,13 @@
 """A plan's keys as its file and the files that it extends give them, with every path made absolute."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from fallback_plant.files import decode_name
 from hil.common.errors import InputError, closest, prefix_errors, shortened, suggest
 from hil.common.toml.hints import assignment, plain_key
 from hil.common.toml.reading import kind_of, read_toml, require, resolve_path
@@ -17,6 +19,7 @@ from hil.plan.overrides import forget_other_kind
 from hil.plan.schema import Plan
 
 _TOOL_FILES = {"pyproject.toml", "pytest.toml", "ruff.toml", "tox.toml", "uv.toml"}
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 _INHERITING = ("extends", "replaces")
 _NOT_INHERITED = ("name", "description")
 _ADDED_TO = ("event", "check")
@@ -132,7 +135,10 @@ def resolve_paths(data: dict[str, Any], folder: Path) -> None:
     if isinstance(feeder, dict) and (name := normalise_choice(str(feeder.get("model")))) in bundled_feeders():
         feeder["model"] = name
     for table, key in path_keys(data):
-        table[key] = str(resolve_path(table[key], folder))
+        table[key] = path = str(resolve_path(table[key], folder))
+        if _UNDECODED_BYTE.search(path):  # No plan or record could store it.
+            cause = "has a name that is not in UTF-8; rename it, or set LC_ALL to the locale in which it was named"
+            raise InputError(f"the path {decode_name(path)!r} {cause}")
 
 
 def resolve_changed_paths(data: dict[str, Any], folder: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from fallback_plant.files import decode_name
 from hil.common.errors import InputError, shortened
 from hil.common.toml.hints import keys_meant
 from hil.common.toml.schema import MAX_PROBLEMS, Key, Problem
@@ -32,7 +33,7 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     layers = read_plan(path)
     data = copy.deepcopy(layers.data)
     override(data, changes or {})
-    data.setdefault("name", path.stem)
+    data.setdefault("name", decode_name(path.stem))
     resolve_changed_paths(data, path.parent)
     try:
         return replace(build_scenario(Plan.model_validate(data), path), bases=layers.bases)

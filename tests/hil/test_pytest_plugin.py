@@ -19,18 +19,9 @@ def run_pytest(pytester, tmp_path, monkeypatch):
 
 
 def test_start_up_imports_only_pytest_and_the_standard_library():
-    code = "import sys, pytest; had = {*sys.modules}; import hil.pytest_plugin; print(*{*sys.modules} - had)"
+    code = "import sys, pytest; had = {*sys.modules}; import pytest_feeder_hil; print(*{*sys.modules} - had)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    ours = {name for name in loaded if name.partition(".")[0] not in sys.stdlib_module_names}
-    assert ours == {"hil", "hil.common", "hil.common.errors", "hil.pytest_plugin"}
-
-
-def test_unasked_it_collects_no_plan_and_loads_nothing(pytester, write_plan, tmp_path):
-    write_plan()
-    (tmp_path / "test_light.py").write_text(
-        "import sys\ndef test(): assert 'hil.pytest_plugin' in sys.modules and 'hil.run' not in sys.modules"
-    )
-    pytester.runpytest_subprocess(tmp_path).assert_outcomes(passed=1)
+    assert {name for name in loaded if name.partition(".")[0] not in sys.stdlib_module_names} == {"pytest_feeder_hil"}
 
 
 def test_globs_in_the_settings_choose_plans(run_pytest, write_plan):
@@ -62,7 +53,7 @@ def test_each_failure_shows_its_reason_and_no_traceback(run_pytest, write_plan, 
 def test_an_abort_ends_pytest_with_the_plant_safe(run_pytest, write_plan, own_controller, pytester):
     controller = own_controller("if seen.t_s == 0.5: os.kill(os.getppid(), 15)\nreturn [100]")
     write_plan(controller=controller, duration_s=600, name="a"), write_plan(name="b")
-    assert run_pytest("--hil", "--hil-fast", "--hil-out=out").ret == 143
+    assert run_pytest("--feeder-hil", "--feeder-hil-fast", "--feeder-hil-out=out").ret == 143
     (run,) = map(open_run, (pytester.path / "out").iterdir())
     assert (run.verdict, run.safe_state) == ("ABORTED", "confirmed")
 

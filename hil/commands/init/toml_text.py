@@ -4,6 +4,7 @@ import os
 import textwrap
 from pathlib import Path
 
+from fallback_plant.files import decode_name
 from hil.plan.feeder.plant import bundled_feeders
 
 _WIDTH = 110
@@ -24,6 +25,11 @@ def number(value: float) -> str:
 
 def path_from(folder: Path, file: Path) -> str:
     """Relative if the two lie in one project, so that they can move together; otherwise absolute."""
+    # Spelt as on any other PC, whatever this one's locale.
+    return "/".join(map(decode_name, _path_from(folder, file).split("/")))
+
+
+def _path_from(folder: Path, file: Path) -> str:
     try:
         relative = Path(os.path.relpath(file, folder))
     except ValueError:  # They are on different drives.

@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 
 from hil.commands.sweep.cluster import check_scheduler, cluster_executor
-from hil.commands.sweep.local import LocalExecutor, cores
+from hil.commands.sweep.cores import cores
+from hil.commands.sweep.local import LocalExecutor
 from hil.commands.sweep.trials import Executor, Trial, TrialResult, row_of
 from hil.common.errors import AbortedError, InputError, PlantError
 from hil.results.suite import NoVerdict

@@ -11,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from fallback_plant import read_model
+from fallback_plant.files import decode_name
 from hil.commands.sweep.trials import Trial, TrialResult, run_trial
 from hil.common.errors import InputError
 from hil.plan.inheritance import path_keys, read_plan, resolve_changed_paths
@@ -73,7 +74,7 @@ class Packer:
         """Raises `InputError`, `ModelError` or `OSError` if the plan or one of its files cannot be read."""
         data = copy.deepcopy(self._plan(trial.plan).data)
         override(data, trial.changes)
-        data.setdefault("name", trial.plan.stem)
+        data.setdefault("name", decode_name(trial.plan.stem))
         resolve_changed_paths(data, trial.plan.parent)
         kind = str(data["controller"].get("kind", "")) if isinstance(data.get("controller"), dict) else ""
         readers: dict[str, Callable[[Path], InputFiles]] = {

@@ -1,6 +1,5 @@
 """Runs in worker processes on this machine. Python's own pools lose every run in progress when one worker dies."""
 
-import os
 import sys
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -14,10 +13,6 @@ from hil.results.verdict import Verdict
 
 # Each core gets one run, so a library's own threads would only compete with each other.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers(Pool):

@@ -70,6 +70,8 @@ def resolve_path(typed: str, beside: Path) -> Path:
             raise ValueError("it is too long")
         name = os.path.expanduser(typed.replace("\\", "/"))  # noqa: PTH111 - pathlib's raises on "~draft.csv".
         return Finder().find(beside, name) or (beside / name).resolve()
+    except UnicodeEncodeError as error:  # The locale lacks one of its letters, and `Finder` has tried UTF-8.
+        raise InputError(f"the path {shortened(typed, 120)!r} cannot be used: there is no such file") from error
     except (OSError, RuntimeError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"the path {shortened(typed, 120)!r} cannot be used: {cause}") from error

@@ -73,7 +73,7 @@ def serve_class(spec: ClassSpec) -> Generator[str, None, None]:
 
 def serve_controller(load: Callable[[], Callable[[Setup], Controller]]) -> Generator[str, None, None]:
     """Like `serve_class`, where `load` returns what builds the controller."""
-    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    sys.stdout.reconfigure(line_buffering=True, errors="replace")  # type: ignore[union-attr]
     harness_threads = threading.active_count()
     served = _Served(load())
     with closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as channel:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from fallback_plant.files import decode_name
 from hil.common.errors import InputError, prefix_errors, suggest
 from hil.common.toml.reading import read_toml, require
 from hil.common.toml.schema import (
@@ -123,7 +124,7 @@ def load_rig(path: Path) -> Rig:
 
 
 def parse_rig(data: dict[str, Any], path: Path) -> Rig:
-    data = {"name": path.stem} | data
+    data = {"name": decode_name(path.stem)} | data
     if isinstance(links := data.get("link"), list):
         data["link"] = [_with_paths_resolved(link, path, f"link[{at}]") for at, link in enumerate(links)]
     elif links is not None:

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from hil.plan import bundled_plans
+from hil.results.junit import suite_junit
+from hil.results.suite import NoVerdict, Outcome, Suite
 
 BAND = '[[check]]\nkind = "voltage_band"\nmin_pu = 0.99\nmax_pu = 1.01\n'
 
@@ -77,6 +79,15 @@ def test_junit_keeps_users_text_as_text(write_plan, run_fast):
     suite = ElementTree.parse(result.record.path.with_name("junit.xml")).find("testsuite")
     assert (suite.get("name"), suite.get("tests"), suite.get("failures")) == ("<a> & \ufffd", "3", "3")
     assert [case.get("name") for case in suite] == ["verdict", "voltage_band", "voltage_band #2"]
+    for failure in suite.iter("failure"):
+        assert "voltage_band" in failure.text
+        assert failure.text == failure.get("message")
+
+
+def test_junit_gives_any_reason_for_an_error_as_text(tmp_path):
+    refused = Outcome(NoVerdict.REFUSED, "]]> </error> &amp; \0 \x1b \udcfc \uffff Łódź\nnext", exit_code=2)
+    error = ElementTree.fromstring(suite_junit(Suite("plans", tmp_path, {"a": refused}))).find(".//error")
+    assert error.text == error.get("message") == "REFUSED: ]]> </error> &amp; \ufffd \ufffd \ufffd \ufffd Łódź\nnext"
 
 
 def test_a_solve_that_fails_is_an_error_and_never_data(write_plan, run_fast):
