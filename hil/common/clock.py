@@ -86,12 +86,14 @@ class WallClock(Clock):
         return self._now_ns()
 
     def usage(self) -> Usage:
-        if sys.platform != "linux":
-            return Usage(self._now_ns())
-        return Usage(self._now_ns(), time.thread_time_ns(), resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw)
+        if sys.platform == "linux":
+            return Usage(self._now_ns(), time.thread_time_ns(), resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw)
+        return Usage(self._now_ns())
 
     def watchdog_ns(self) -> int:
-        return time.clock_gettime_ns(time.CLOCK_BOOTTIME) if sys.platform == "linux" else self._now_ns()
+        if sys.platform == "linux":
+            return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+        return self._now_ns()
 
     def wait_until(self, due_ns: int) -> None:
         now_ns = self._now_ns

@@ -1,6 +1,8 @@
 import csv
 import io
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from hil.cli import run_command
@@ -44,6 +47,19 @@ q_max_kvar = 1500
 [controller]
 {controller}
 {rest}
+"""
+
+# Windows sends Ctrl-C only to the sender's own console, so a process joins the other's console to send it.
+PRESS_CTRL_C = """
+import ctypes, sys
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+if kernel.AttachConsole(int(sys.argv[1])):
+    kernel.SetConsoleCtrlHandler(None, True)
+    for _ in range(int(sys.argv[2])):
+        kernel.GenerateConsoleCtrlEvent(0, 0)
+else:
+    sys.exit("the process has no console")
 """
 
 
@@ -123,8 +139,19 @@ class Cli:
     def start(self, *arguments, **options):
         command = [sys.executable, "-m", "hil", *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        self.started.append(subprocess.Popen(command, cwd=self.folder, **pipes, **options))
+        # In a session or console of its own, a Ctrl-C for it does not reach the tests.
+        apart = {"start_new_session": True, "creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0)}
+        self.started.append(subprocess.Popen(command, cwd=self.folder, **pipes, **apart | options))
         return self.started[-1]
+
+    @staticmethod
+    def press_ctrl_c(process, times=1):
+        """Interrupt every process in the terminal of one that `start` gave, as the key does."""
+        if sys.platform == "win32":
+            subprocess.run([sys.executable, "-S", "-c", PRESS_CTRL_C, str(process.pid), str(times)], check=True)
+        else:
+            for _ in range(times):
+                os.killpg(process.pid, signal.SIGINT)
 
     def summary(self, run="out"):
         return json.loads((self.folder / run / "summary.json").read_text())
@@ -145,6 +172,19 @@ def hil(tmp_path):
         process.wait()
         process.stdout.close()
         process.stderr.close()
+
+
+@pytest.fixture
+def interpreter():
+    """Find the process that runs the Python code of a started one. On Windows, a venv's python.exe only launches it."""
+
+    def find(process):
+        started = psutil.Process(process.pid)
+        if sys.platform != "win32":
+            return started
+        return next((each for each in started.children() if each.cmdline()[1:] == started.cmdline()[1:]), started)
+
+    return find
 
 
 @pytest.fixture
@@ -203,6 +243,8 @@ def serve(tmp_path, monkeypatch):
     with ExitStack() as stack:
 
         def start(plan, kind, *, changes=None, **options):
+            if kind.startswith("serial") and not hasattr(os, "openpty"):
+                pytest.skip("needs a pty")
             served = Served(tmp_path / "rig.toml", written, threading.Event(), delivered)
             opening = emulate(load_scenario(plan, changes), kind, served.rig, Options(**options))
             with ThreadPoolExecutor() as threads:  # A plant that is built in the main thread must stay there.

@@ -12,28 +12,28 @@ from contextlib import suppress
 from hil.common.errors import PlantError
 from hil.links.serial_port import POLL_S, READ_BYTES, SLICE_S, STALL_S, Outbox, Port, seconds_on_wire
 
-if sys.platform != "win32":
+if sys.platform == "win32":
+
+    def _open_pty() -> tuple[int, int, str]:
+        raise PlantError("this system has no pseudo-terminals: give a serial port, such as one of a null-modem pair")
+
+else:
     import tty
+
+    def _open_pty() -> tuple[int, int, str]:
+        """Return the master side, the slave side and the slave's name."""
+        master, slave = os.openpty()
+        tty.setraw(slave)
+        os.set_blocking(master, False)
+        return master, slave, os.ttyname(slave)
 
 
 class PtyPort:
     """One side of a new pseudo-terminal. The other side opens `address` as a serial port."""
 
-    address: str
-    _master: int
-    _slave: int
-    _outbox: "Outbox"
-
     def __init__(self) -> None:
-        if sys.platform == "win32":
-            raise PlantError(
-                "this system has no pseudo-terminals: give a serial port, such as one of a null-modem pair"
-            )
         # Holding the slave side open too keeps the master alive while a run closes and reopens it.
-        self._master, self._slave = os.openpty()
-        tty.setraw(self._slave)
-        os.set_blocking(self._master, False)
-        self.address = os.ttyname(self._slave)
+        self._master, self._slave, self.address = _open_pty()
         self._outbox = Outbox(self._send)
 
     def write(self, data: bytes) -> None:

@@ -9,7 +9,6 @@ import pytest
 
 from hil.plan import bundled_plans
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs ptys and POSIX signals")
 every_link = pytest.mark.parametrize("kind", ["typhoon", "zmq", "serial", "serial-plain", "udp", "modbus", "sunspec"])
 
 EVENTS = """
@@ -64,7 +63,7 @@ def test_setpoints_and_events_arrive_and_a_controller_that_raises_leaves_the_rig
 
 @every_link
 def test_a_second_run_is_refused_and_a_killed_one_leaves_the_rig_safe_and_free(
-    hil, serve, run_on, write_plan, own_controller, wait_for, kind
+    hil, serve, run_on, write_plan, own_controller, wait_for, interpreter, kind
 ):
     plan = write_plan(controller=own_controller("return [300]"), duration_s=100)
     served = serve(plan, kind, link={"attach": True} if kind == "typhoon" else {})
@@ -72,7 +71,7 @@ def test_a_second_run_is_refused_and_a_killed_one_leaves_the_rig_safe_and_free(
     wait_for(lambda: 300 in served.written)
     second = run_on(plan, served)
     assert second.verdict == "ERROR"
-    assert f"(process {first.pid}, plan)" in second.reason
+    assert f"(process {interpreter(first).pid}, plan)" in second.reason
     first.kill()
     wait_for(lambda: served.written[-1] == 0)
     assert run_on(plan, served, duration_s=0.5).record.ending.how == "completed"
@@ -82,10 +81,11 @@ def test_a_second_run_is_refused_and_a_killed_one_leaves_the_rig_safe_and_free(
 def test_signals_abort_safely(hil, serve, write_plan, own_controller, wait_for, kind):
     plan = write_plan(controller=own_controller("return [300]"), duration_s=100)
     served = serve(plan, kind)
-    run = hil.start("run", plan, "--rig", served.rig, "--out", "out", start_new_session=True)
+    run = hil.start("run", plan, "--rig", served.rig, "--out", "out")
     wait_for(lambda: 300 in served.written)
-    for number in (signal.SIGINT, signal.SIGINT, signal.SIGTERM):
-        os.killpg(run.pid, number)
+    hil.press_ctrl_c(run, times=2)
+    if os.name == "posix":
+        os.killpg(run.pid, signal.SIGTERM)
     assert run.wait(60) == 128 + signal.SIGINT
     assert (hil.summary()["verdict"], hil.summary()["safe_state"]) == ("ABORTED", "confirmed")
 

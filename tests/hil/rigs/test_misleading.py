@@ -6,7 +6,6 @@ import random
 import signal
 import time
 
-import psutil
 import pytest
 
 from hil import open_run
@@ -110,11 +109,12 @@ def test_mishaps_are_read_with_their_targets_and_time(load_step):
     assert [cause in said for cause, said in zip(causes, refused.value.problems, strict=True)] == [True] * 5
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs ptys and POSIX signals")
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(CHAOS_SEEDS)]
 )
-def test_random_mishaps_kills_and_signals_give_no_false_pass_and_no_unsafe_end(hil, serve, load_step, wait_for, seed):
+def test_random_mishaps_kills_and_signals_give_no_false_pass_and_no_unsafe_end(
+    hil, serve, load_step, wait_for, interpreter, seed
+):
     draw, kind = random.Random(seed), LINKS[seed % len(LINKS)]
     # It injects, but too little: on a sound rig it fails, so that any PASS is false.
     plan = load_step("return [100, 100]")
@@ -125,7 +125,7 @@ def test_random_mishaps_kills_and_signals_give_no_false_pass_and_no_unsafe_end(h
     time.sleep(draw.uniform(0, 2))
     blow = ["none", "kill", "signal", "kill children", "pause"][(seed // len(LINKS) + seed) % 5]
     if run.poll() is None:
-        _strike(psutil.Process(run.pid), blow, draw)
+        _strike(hil, interpreter(run), blow, draw)
     said, _ = run.communicate(timeout=100)
     story = f"{kind}, {mishaps}, {blow}: exit {run.returncode}: {said}"
 
@@ -140,9 +140,11 @@ def test_random_mishaps_kills_and_signals_give_no_false_pass_and_no_unsafe_end(h
         assert (run.returncode, hil.summary()["reason"].startswith("the rig may not be safe")) == (3, True), story
 
 
-def _strike(process, blow, draw):
+def _strike(hil, process, blow, draw):
     if blow == "kill":
         process.kill()
+    elif blow == "signal" and os.name != "posix":
+        hil.press_ctrl_c(process)
     elif blow == "signal":
         process.send_signal(draw.choice([signal.SIGINT, signal.SIGQUIT, signal.SIGHUP, signal.SIGUSR1, signal.SIGALRM]))
     elif blow == "kill children":

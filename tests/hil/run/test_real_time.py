@@ -10,7 +10,7 @@ import pytest
 from hil.common.errors import InputError
 from hil.record import open_record
 
-posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows has no SIGTERM that a process can catch")
 
 
 def alive(process):
@@ -20,7 +20,7 @@ def alive(process):
 
 
 @pytest.fixture
-def under_way(hil, write_plan, wait_for, tmp_path):
+def under_way(hil, write_plan, wait_for, interpreter, tmp_path):
     """Start a long run, and return it with its plant's process once ticks are on disk."""
 
     def rows():
@@ -28,10 +28,10 @@ def under_way(hil, write_plan, wait_for, tmp_path):
             return open_record(tmp_path / "out").rows
 
     def start(**plan):
-        run = hil.start("run", write_plan(duration_s=120, **plan), "--out", "out", start_new_session=True)
+        run = hil.start("run", write_plan(duration_s=120, **plan), "--out", "out")
         wait_for(rows)
-        (plant,) = (child for child in psutil.Process(run.pid).children() if "OpenDSS plant" in child.cmdline()[-1])
-        return run, plant
+        (plant,) = (child for child in interpreter(run).children() if "OpenDSS plant" in child.cmdline()[-1])
+        return run, interpreter(plant)
 
     return start
 
@@ -52,12 +52,14 @@ def test_a_run_in_real_time_sees_what_a_fast_run_sees(hil, write_plan, run_fast)
     assert (table["link_us"] > 0).all()
 
 
-@posix_only
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=posix_only)])
 def test_a_signal_aborts_safely_even_when_repeated(hil, under_way, number):
     run, plant = under_way()
-    for _ in range(2):
-        os.killpg(run.pid, number)
+    if number == signal.SIGINT:
+        hil.press_ctrl_c(run, times=2)
+    else:
+        for _ in range(2):
+            os.killpg(run.pid, number)
     assert run.wait(60) == 128 + number
     assert (hil.summary()["verdict"], hil.summary()["safe_state"]) == ("ABORTED", "confirmed")
     assert not alive(plant)

@@ -3,8 +3,6 @@
 import csv
 import json
 import shlex
-import signal
-import sys
 import threading
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -118,16 +116,15 @@ def is_alive(process):
     return False
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 def test_a_sweep_resumes_after_sigint_and_after_a_kill(plan, hil, tmp_path, wait_for):
     out = tmp_path / "out"
 
-    def interrupt(arguments, number):
+    def interrupt(arguments, how):
         before = journalled(out)
         process = hil.start(*arguments)
         wait_for(lambda: len(journalled(out)) >= len(before) + 3)
         family = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(number)
+        how(process)
         said = "".join(process.communicate(timeout=60))
         assert family
         wait_for(lambda: not any(map(is_alive, family)))
@@ -136,10 +133,10 @@ def test_a_sweep_resumes_after_sigint_and_after_a_kill(plan, hil, tmp_path, wait
         return process.returncode, said
 
     first = "sweep", plan.name, "--seeds", 9999, "--vary", "controller.kind=none,volt-var", "--jobs", 1, "--out", "out"
-    code, said = interrupt(first, signal.SIGINT)
+    code, said = interrupt(first, hil.press_ctrl_c)
     assert code == 130
     assert f"{len(journalled(out))} of 19998" in (out / "report.html").read_text(encoding="utf-8")
-    interrupt(shlex.split(said.partition("To resume: hil ")[2].splitlines()[0]), signal.SIGKILL)
+    interrupt(shlex.split(said.partition("To resume: hil ")[2].splitlines()[0]), lambda process: process.kill())
 
     done = journalled(out)
     spec, executor = make_spec(plan.name, None, {}, VARIED, len(done) // 2 + 2), Inline()

@@ -14,7 +14,7 @@ from hil import open_run, run_plan
 from hil.links.client import FrameLink
 from hil.rigs.opendss.device import SoftwareDevice
 
-posix = pytest.mark.skipif(os.name != "posix", reason="needs ptys and POSIX signals")
+posix = pytest.mark.skipif(os.name != "posix", reason="needs a signal that Windows does not have")
 UNSAFE = "the rig may not be safe: "
 
 
@@ -70,10 +70,15 @@ def test_a_der_that_the_plan_leaves_alone_must_be_safe_too(serve, run_on, write_
     assert run_on(write_plan(duration_s=0.3), served).reason.startswith(f"{UNSAFE}DER src still delivers 200 kvar")
 
 
-@posix
 def test_ctrl_c_in_python_exits_with_3_if_the_rig_is_not_safe(serve, injecting, tmp_path, monkeypatch, capsys):
+    def interrupted(link, *arguments):
+        signal.raise_signal(signal.SIGINT)
+        return read(link, *arguments)
+
+    read = FrameLink.read
+    monkeypatch.setattr(FrameLink, "read", interrupted)
     misreport(monkeypatch, lambda _: 200)
-    served = serve(plan := injecting(f"os.kill({os.getpid()}, 2)\nreturn [0]"), "zmq")
+    served = serve(plan := injecting("return [0]"), "zmq")
     served.edit("[safety]", "[safety]\nsafe_within_s = 0.3")
     with pytest.raises(KeyboardInterrupt) as raised:
         run_plan(plan, rig=served.rig, out=tmp_path / "out")
@@ -104,15 +109,14 @@ def test_an_error_of_our_own_on_the_way_to_safety_is_told_and_the_plant_is_still
     assert "Traceback" in result.record.path.with_name("run.log").read_text()
 
 
-@posix
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP] if os.name == "posix" else [], ids=["dies", "hangs"])
-def test_a_new_gateway_applies_the_safe_setpoints(serve, run_on, injecting, how):
+@pytest.mark.parametrize("how", [psutil.Process.kill, psutil.Process.suspend], ids=["dies", "hangs"])
+def test_a_new_gateway_applies_the_safe_setpoints(serve, run_on, injecting, interpreter, how):
     served = serve(plan := injecting(), "typhoon", link={"attach": True, "timeout_s": 1.0})
 
     def strike(row):
         if row.tick >= 5 and not struck:
-            struck.extend(each for each in psutil.Process().children() if "gateway" in each.cmdline()[-1])
-            struck[0].send_signal(how)
+            struck.extend(interpreter(each) for each in psutil.Process().children() if "gateway" in each.cmdline()[-1])
+            how(struck[0])
 
     struck = []
     result = run_on(plan, served, on_tick=strike)
@@ -166,19 +170,18 @@ def test_a_tests_time_limit_is_raised_once_the_run_is_safe_and_saved(serve, inje
     assert (summary["verdict"], summary["safe_state"], served.delivered) == ("ABORTED", "confirmed", [0])
 
 
-@posix
 @pytest.mark.parametrize(("kind", "speed"), [("udp", 1), ("zmq", 1), ("typhoon", 0.5)])
 def test_a_pause_beyond_the_watchdog_ends_the_run_with_only_safe_setpoints(
-    hil, serve, injecting, wait_for, kind, speed
+    hil, serve, injecting, wait_for, interpreter, kind, speed
 ):
     served = serve(plan := injecting(), kind, speed=speed)
     run = hil.start("run", plan, "--rig", served.rig, "--out", "out")
     wait_for(lambda: 300 in served.written)
-    run.send_signal(signal.SIGSTOP)
+    (harness := interpreter(run)).suspend()
     wait_for(lambda: served.delivered == [0])
     time.sleep(0.8)
     served.written.clear()
-    run.send_signal(signal.SIGCONT)
+    harness.resume()
     assert run.wait(60) == 3
     assert hil.summary()["reason"].startswith("this PC paused the harness")
     assert (set(served.written), hil.summary()["timing"]["missed_by"]["host"] > 0) == ({0}, True)
@@ -198,7 +201,6 @@ def test_a_run_that_is_killed_while_it_is_checked_keeps_its_safe_state_and_has_n
     assert (run.verdict, run.safe_state, delivered) == ("ERROR", "confirmed", [0])
 
 
-@posix
 @pytest.mark.parametrize("kind", ["serial", "serial-plain"])
 def test_a_lost_serial_port_is_named(serve, run_on, injecting, tmp_path, kind):
     served = serve(plan := injecting(), kind, link={"timeout_s": 0.5})

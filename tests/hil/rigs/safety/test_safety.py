@@ -60,7 +60,7 @@ def test_a_gateway_that_runs_alone_serves_one_run_after_another_with_keys(hil, s
     process = hil.start("gateway", "--rig", served.rig)
     assert "emulator" in process.stdout.readline()
     assert [run_on(plan, served).verdict for _ in range(2)] == ["PASS", "PASS"]
-    process.terminate()
+    hil.press_ctrl_c(process)
     assert process.wait(30) == 0
 
 
@@ -69,7 +69,7 @@ def test_the_emulate_command_writes_its_file_when_ready_and_spares_a_persons(tmp
     process = hil.start("emulate", plan, "--as", "udp", "--write-rig", rig)
     wait_for(rig.exists)
     assert hil("run", plan, "--rig", rig).returncode == 0
-    process.terminate()
+    hil.press_ctrl_c(process)
     assert (process.wait(30), rig.exists()) == (0, False)
     rig.write_text("mine")
     assert hil("emulate", plan, "--as", "udp", "--write-rig", rig).returncode == 2
