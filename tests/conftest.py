@@ -1,3 +1,4 @@
+import faulthandler
 import importlib.util
 import os
 import subprocess
@@ -17,6 +18,13 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 # Hypothesis would also draw the constants of the modules that are loaded, which depend on the tests that ran before.
 providers.is_local_module_file = lambda path: False
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure():
+    """On Windows, faulthandler prints a "fatal exception" for each one that OpenDSS raises and handles by itself."""
+    if sys.platform == "win32":
+        faulthandler.disable()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -225,13 +225,14 @@ def test_a_name_that_fits_two_files_is_not_guessed(tmp_path):
     [
         ({"a.dss": "redirect b.dss", "b.dss": "compile A.DSS"}, "loop: a.dss -> b.dss -> a.dss"),
         ({f"{n}.dss": f"redirect {n + 1}.dss" for n in range(40)}, "32 levels"),
-        ({f"{n}.dss": f"redirect {n + 1}.dss\n" * 9 * (n < 20) for n in range(21)}, "10,000 includes"),
+        ({f"{n}.dss": f"redirect {n + 1}.dss\n" * 9 * (n < 20) for n in range(21)}, "200 includes"),
         ({"a.dss": "\n" * 2_000_001}, "2,000,000 lines"),
         ({"a.dss": b"PK\x03\x04\0\0\x08\0rest of a zip archive" * 9}, "not a text file"),
         ({"plan.toml": "name = 'x'"}, "not a bundled feeder"),
     ],
 )
-def test_what_is_no_model_is_refused(tmp_path, files, cause):
+def test_what_is_no_model_is_refused(tmp_path, monkeypatch, files, cause):
+    monkeypatch.setattr(reader, "MAX_INCLUDES", 200)  # Reaching the real limit takes minutes on a slow file system.
     with pytest.raises(ModelError, match=cause):
         read_model(write(tmp_path, files))
 

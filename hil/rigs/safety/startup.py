@@ -53,7 +53,8 @@ def await_steady(binding: RigBinding, plant: Plant, clock: Clock) -> Floats:
         if len(window) == length and is_steady(np.array(window)):
             break
         if waited_ticks * context.period_s >= wait_s:
-            why = "; ".join(problems) or "they still drift; if the rig needs longer, raise safety.steady_within_s"
+            lack = "they still drift" if len(window) == length else f"only {len(window)} of {length} came in time"
+            why = "; ".join(problems) or f"{lack}; if the rig needs longer, raise safety.steady_within_s"
             raise PlantError(f"no steady, plausible readings within {wait_s:g} s, so no setpoint was moved: {why}")
     return np.array(window)
 

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from hil.common.errors import InputError
@@ -48,7 +49,7 @@ def test_virtual_hil_is_paced_by_its_own_time(serve, run_on, write_plan):
     record = run_on(plan, serve(plan, "typhoon", speed=0.3)).record
     lead_s = record.column("plant_t_s") - record.column("t_s")
     assert record.rows >= 6
-    assert lead_s.max() - lead_s.min() < 0.1
+    assert np.nanmax(lead_s) - np.nanmin(lead_s) < 0.1  # A tick whose reading came too late has none.
 
 
 def test_a_gateway_that_runs_alone_serves_one_run_after_another_with_keys(hil, serve, run_on, write_plan, free_port):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hil.rigs.safety.startup import is_steady
+from hil.rigs.safety.startup import SafetyMonitor, is_steady
 
 T_S = np.arange(6)[:, None] * 0.1
 
@@ -20,6 +20,13 @@ def test_tick_0_comes_after_a_cold_start_and_no_lower_limit_trips(serve, run_on,
     served.edit("trip_min_pu = 0.0", "trip_min_pu = 0.8")
     record = run_on(plan, served).record
     assert record.column("v_pu")[0, 0] == pytest.approx(two_bus_voltage(), abs=5e-4)
+
+
+def test_readings_that_come_too_late_are_not_said_to_drift(serve, run_on, write_plan, monkeypatch):
+    monkeypatch.setattr(SafetyMonitor, "is_fresh", lambda *_: False)
+    served = serve(plan := write_plan(), "zmq")
+    served.edit("[safety]", "[safety]\nstale_s = 60\nsteady_within_s = 1")
+    assert "no setpoint was moved: only 0 of 6 came in time" in run_on(plan, served).reason
 
 
 def test_no_setpoint_moves_on_implausible_readings(serve, run_on, write_plan, own_controller):
