@@ -72,13 +72,14 @@ def test_a_der_that_the_plan_leaves_alone_must_be_safe_too(serve, run_on, write_
 
 def test_ctrl_c_in_python_exits_with_3_if_the_rig_is_not_safe(serve, injecting, tmp_path, monkeypatch, capsys):
     def interrupted(link, *arguments):
-        signal.raise_signal(signal.SIGINT)
+        if 300 in served.written:
+            signal.raise_signal(signal.SIGINT)
         return read(link, *arguments)
 
     read = FrameLink.read
     monkeypatch.setattr(FrameLink, "read", interrupted)
     misreport(monkeypatch, lambda _: 200)
-    served = serve(plan := injecting("return [0]"), "zmq")
+    served = serve(plan := injecting(), "zmq")
     served.edit("[safety]", "[safety]\nsafe_within_s = 0.3")
     with pytest.raises(KeyboardInterrupt) as raised:
         run_plan(plan, rig=served.rig, out=tmp_path / "out")
