@@ -181,12 +181,16 @@ def test_the_one_message_shows_the_line_to_write(typed, line, mistyped):
         ("[controller]", "[feeder]", "write [feeder] once, with all its keys below it"),
         ("[[der]]", "[der]\n[der]", "write [[der]], with double brackets, above each one"),
         ('"volt-var"', '"a:B"\nV_Target_pu = 1.02', "write v_target_pu = 1.02"),
-        ('"two.dss"', r'"a\u0000"', "cannot be used: embedded null byte"),
     ],
 )
 def test_other_slips_get_one_message(typed, old, new, ending):
     (problem,) = problems_of(typed(old, new))
     assert problem.endswith(ending)
+
+
+def test_a_path_with_a_null_character_gets_one_message(typed):
+    (problem,) = problems_of(typed('"two.dss"', r'"a\u0000"'))
+    assert "embedded null" in problem.partition("cannot be used: ")[2]  # The rest of the wording is the system's.
 
 
 def test_every_line_that_can_be_mended_is_listed_at_once(typed):

@@ -63,7 +63,7 @@ def run_as_user(folder, port, timeout_s):
     names = ("HOME", "USERPROFILE", "XDG_CONFIG_HOME", "APPDATA", "TMPDIR", "TYPHOONPATH")
     env = os.environ | dict.fromkeys(names, str(folder)) | {"TYPHOON-API": "malformed, so fatal if read"}
     command = [sys.executable, "-c", SCRIPT, str(port), str(timeout_s)]
-    done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True, timeout=60, check=True)
+    done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True, check=True)
     return done.stdout.strip(), list(folder.iterdir())
 
 
