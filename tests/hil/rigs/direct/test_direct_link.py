@@ -226,8 +226,13 @@ def test_catalog_says_what_it_heard(stack):
 
 @pytest.mark.skipif(sys.platform == "darwin", reason="needs a second loopback address")
 def test_another_host_is_dropped(stack):
+    (stranger, _), (witness, _) = own_socket(stack, "127.0.0.2"), own_socket(stack)
+    witness.settimeout(30)
+    stranger.sendto(b"?", witness.getsockname())
+    if witness.recvfrom(1)[1][0] != "127.0.0.2":
+        pytest.skip("this system, like Wine, sends from 127.0.0.1 whichever loopback address a socket has")
     rig = HandRig(stack, timeout_s=0.1)
-    own_socket(stack, "127.0.0.2")[0].sendto(bytes(20), rig.to)
+    stranger.sendto(bytes(20), rig.to)
     with pytest.raises(PlantError, match="another host"):
         rig.link.capabilities()
 
