@@ -1,7 +1,7 @@
 """The adaptive controller in NumPy and SciPy: the rival of `benchmarks.step`, and a check on the kernel.
 
 It shares neither code nor constants with the kernel, so a change to either one shows as a difference in the setpoints.
-The symbols are those of docs/methods/adaptive.md.
+The symbols are those of docs/methods/adaptive.md. It factorises in every tick, so beyond 300 DERs the two do differ.
 """
 
 import math
@@ -92,7 +92,7 @@ class NumpyAdaptive:
         self.R, self.alpha, self.response_ticks, self.bound = MIN_NOISE_PU2, 0.5, 1.0, math.inf
         self.level = self.ripple = self.samples = self.deviation = self.fit_energy = self.fit_samples = 0.0
         self.shortfall = self.travel = self.gradient_noise = self.reduction = self.probe_level = self.full_ticks = 0.0
-        self.health = np.zeros(5)
+        self.normalised, self.health = 1.0, np.zeros(5)
 
     def step(self, seen: Observation, /) -> Floats:
         """Return the next setpoints in kvar."""
@@ -310,8 +310,12 @@ class NumpyAdaptive:
 
         mean_square, px = square / (share + TINY), self.P @ x
         variance = max(px @ x, 0)
-        jumped = mean_square > k.innovation_threshold * (self.R + variance)
-        precision = 1 / ((mean_square if jumped else self.R) + variance) if share else 0
+        expected = self.R + variance
+        trust = min(max(self.normalised, self.R / expected), 1)
+        if share:
+            self.normalised += (min(mean_square / expected, k.innovation_threshold * trust) - self.normalised) / 50
+        jumped = mean_square > k.innovation_threshold * trust * expected
+        precision = 1 / ((mean_square / trust if jumped else self.R) + variance) if share else 0
         gain, kept = precision * px, 1 - precision * variance
         self.P -= precision * np.outer(px, px)
         self.health[:2] = math.sqrt(mean_square), math.sqrt(max(x @ self.H @ x, 0) / self.R)

@@ -2,23 +2,27 @@
 
 Each rival first runs in closed loop on a noisy linear feeder. It is then timed on replays of that run, so
 it takes the branches of a real run and the plant's time is left out. BLAS is held to one thread, which is
-all that the kernel uses. Exits with 1 if a target is missed.
+all that the kernel uses. On large feeders, a step is also set against the least that any such method must do, which is
+to read the estimate once (`dgemv`) and update it once (`dger`). Exits with 1 if a target is missed.
 """
 
+import argparse
 import os
 import sys
 from collections.abc import Callable
 from functools import partial
 from statistics import median
+from time import perf_counter
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Read when BLAS loads.
 
 import numpy as np
+from scipy.linalg.blas import dgemv, dger
 
 from benchmarks.adaptive_numpy import BlasAdaptive, NumpyAdaptive
 from benchmarks.paper_numpy import BlasPaper, NumpyPaper
 from benchmarks.timing import ratio, side_by_side
-from control_core import Adaptive, Controller, Observation, Paper, PaperSettings, Setup
+from control_core import Adaptive, Band, Controller, Observation, Paper, PaperSettings, Setup
 from control_core.interface import Floats
 
 ROUNDS = 15
@@ -26,6 +30,8 @@ ROUNDS = 15
 CASES = ((122, 9, 400, 10), (8500, 100, 40, 3))
 SETTLING_TICKS = 60  # Taken before the timing, so that it does not include the adaptive controller's cheap start.
 GROWTH_NODES, GROWTH_DERS, MAX_GROWTH = (1000, 2000, 4000, 8000), 9, 1.5
+# Nodes, DERs, ticks, and how many times as long as the two BLAS calls a step may take.
+LARGE_CASES, TURN_TICKS = ((8500, 100, 600, 1.2), (8500, 1000, 200, 5)), 10
 
 Build = Callable[[Setup], Controller]
 LABELS = ("Numba", "NumPy", "NumPy + BLAS dger")
@@ -46,7 +52,7 @@ def closed_loop(controller: Controller, setup: Setup, ticks: int) -> list[Observ
     q_kvar: Floats = np.zeros(setup.m)
     seen = []
     for k in range(ticks):
-        v_pu = 1 - 0.05 * nodes + s_pu_per_kvar @ q_kvar + rng.normal(0, 1e-3, setup.n)
+        v_pu = 1 - 0.08 * nodes + s_pu_per_kvar @ q_kvar + rng.normal(0, 1e-3, setup.n)
         seen.append(Observation(k * setup.period_s, v_pu, q_kvar, setup.q_min_kvar, setup.q_max_kvar))
         q_kvar = controller.step(seen[-1])
     return seen
@@ -90,10 +96,43 @@ def measure_growth(method: str, steps: int = 50) -> bool:
     return met
 
 
+def measure_against_blas(build: Build, n: int, m: int, ticks: int, target: float) -> bool:
+    """Print the median and the slowest step from a cold start, and return whether the median meets its target."""
+    setup = Setup(np.ones(n), np.full(m, -500.0), np.full(m, 500.0))
+    seen, controller = closed_loop(build(setup), setup, ticks), build(setup)
+    estimate, over_nodes, over_ders = np.ones((n, m), order="F"), np.ones(n), np.ones(m)
+
+    def timed_ms(work: Callable[..., object], *arguments: object) -> float:
+        start_s = perf_counter()
+        work(*arguments)
+        return (perf_counter() - start_s) * 1e3
+
+    def read_and_update() -> None:
+        dgemv(1.0, estimate, over_ders)
+        dger(1.0, over_nodes, over_ders, a=estimate, overwrite_a=True)
+
+    step_ms, blas_ms = [], []
+    for start in range(0, ticks, TURN_TICKS):
+        step_ms += [timed_ms(controller.step, observation) for observation in seen[start : start + TURN_TICKS]]
+        blas_ms += [timed_ms(read_and_update) for _ in range(TURN_TICKS)]
+    found = ratio(step_ms[SETTLING_TICKS:], blas_ms[SETTLING_TICKS:])
+    print(
+        f"{type(controller).__name__}, {n} x {m}: median {median(step_ms[SETTLING_TICKS:]):.2f} ms,"
+        f" slowest {max(step_ms):.2f} ms; dgemv and dger {median(blas_ms):.2f} ms, slowest {max(blas_ms):.2f} ms;"
+        f" ratio {found}{'' if found.median <= target else '  MISSED'}"
+    )
+    return found.median <= target
+
+
 def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--large", action="store_true", help="compare only with dgemv and dger")
+    only_large = parser.parse_args().large
     if forced := os.environ.get("OPENBLAS_CORETYPE"):
         print(f"OPENBLAS_CORETYPE={forced} may slow NumPy down; unset it for a fair ratio.")
-    met = [measure(method, *case) for method in METHODS for case in CASES] + list(map(measure_growth, METHODS))
+    met = [measure_against_blas(build, *case) for case in LARGE_CASES for build in (Adaptive, Band)]
+    if not only_large:
+        met += [measure(method, *case) for method in METHODS for case in CASES] + list(map(measure_growth, METHODS))
     return 0 if all(met) else 1
 
 

@@ -8,7 +8,7 @@ ITERATIONS = 3
 BACKTRACKS, BACKTRACK = 8, 0.4
 NEAR = 1e-3  # A variable counts as on a bound once this share of its own Newton step would take it there.
 # The time of a factorisation grows with the cube of the variables. Beyond this many, conjugate gradients stand in.
-MAX_FACTORED, CONJUGATE_STEPS = 300, 10
+MAX_FACTORED, CONJUGATE_STEPS = 300, 15
 
 # Rows of `work`. The Newton direction is to be subtracted, and FREE is 1 for a variable that no bound holds.
 WORK_ROWS = 6

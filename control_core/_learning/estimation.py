@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from control_core._compiled import least_squares as rls
-from control_core._compiled.algebra import TINY, quadratic, trace
+from control_core._compiled.algebra import TINY, clip, quadratic, trace
 from control_core._compiled.jit import routine, vector_routine
 from control_core._learning import state as at
 from control_core._learning.der_response import FIT_MEMORY, FIT_MIN_SAMPLES, revise_response, score_responses
@@ -47,8 +47,8 @@ def usable(v_pu: float) -> bool:
 def learn(s: State, scalars: Scalars, ticks: int) -> None:
     """r = v - baseline - S x,  k = P x / (R + x'Px),  S <- S + r k',  P <- P - k x'P.
 
-    A residual whose mean square exceeds INNOVATION_THRESHOLD (R + x'Px) is a jump. That mean square then stands in
-    for R, and alpha is 1, so that the jump goes into the baseline and hardly into S.
+    A residual whose mean square exceeds INNOVATION_THRESHOLD times what is expected is a jump. That mean square then
+    stands in for R, and alpha is 1, so that the jump goes into the baseline and hardly into S.
     """
     d, x, work = s.ders, s.nodes, s.work[at.ESTIMATION]
     regressor, gain, residual, predicted = d[at.REGRESSOR], work[GAIN], x[at.RESIDUAL], x[at.PREDICTED]
@@ -62,8 +62,9 @@ def learn(s: State, scalars: Scalars, ticks: int) -> None:
     scalars.mean_deviation_pu += r.mean
     residual_pu2 = r.square / (r.share + TINY)
     variance_pu2 = rls.prediction_variance(s.covariance, regressor, work[CROSS_COVARIANCE])
-    jumped = residual_pu2 > INNOVATION_THRESHOLD * (scalars.noise_pu2 + variance_pu2)
-    precision = 1 / ((residual_pu2 if jumped else scalars.noise_pu2) + variance_pu2) if r.share else 0.0
+    share = _expected_share(scalars, residual_pu2, variance_pu2) if r.share else 1.0
+    jumped = residual_pu2 > INNOVATION_THRESHOLD * share * (scalars.noise_pu2 + variance_pu2)
+    precision = 1 / ((residual_pu2 / share if jumped else scalars.noise_pu2) + variance_pu2) if r.share else 0.0
     rls.update_covariance(s.covariance, work[CROSS_COVARIANCE], precision, gain)
     s.health[at.HEALTH.residual_pu] = math.sqrt(residual_pu2)
     s.health[at.HEALTH.excitation] = math.sqrt(max(quadratic(s.gram, regressor), 0.0) / scalars.noise_pu2)
@@ -88,6 +89,20 @@ def learn(s: State, scalars: Scalars, ticks: int) -> None:
     forgetting = FAST_FORGETTING if biased else FORGETTING
     rls.forget(s.covariance, s.gram, d[at.RATING], scalars.noise_pu2, forgetting, added, work[FORGETTING_SCALE])
     s.health[at.HEALTH.covariance] = trace(s.covariance)
+
+
+@routine
+def _expected_share(scalars: Scalars, residual_pu2: float, variance_pu2: float) -> float:
+    """The share of R + x'Px that the residual's mean square has lately reached, but no less than R is of it.
+
+    The prior is generous, and it rules x'Px until there have been as many ticks as DERs. For so long, a load step would
+    otherwise pass for their effect.
+    """
+    variance_pu2 += scalars.noise_pu2
+    share = clip(scalars.normalised_innovation, scalars.noise_pu2 / variance_pu2, 1.0)
+    sample = min(residual_pu2 / variance_pu2, INNOVATION_THRESHOLD * share)
+    scalars.normalised_innovation += (sample - scalars.normalised_innovation) / NOISE_SAMPLES
+    return share
 
 
 @routine

@@ -61,6 +61,7 @@ SCALARS = np.dtype(
         # Estimation
         ("noise_pu2", float),  # R.
         ("noise_samples", float),
+        ("normalised_innovation", float),  # Running mean of r'Wr / (R + x'Px).
         ("repeat_s", float),  # For how long the frame has repeated.
         ("gradient_noise_pu4", float),  # Mean of (r'We)^2.
         ("alpha", float),  # The gain with which the baseline follows the readings.
@@ -207,7 +208,7 @@ def cold_state(setup: Setup, inputs: Inputs, weights: Floats) -> State:
     s.ders[OBSERVED_MIN], s.ders[OBSERVED_MAX] = -np.inf, np.inf
     scalars = s.scalars[0]
     scalars["period_s"], scalars["t_s"], scalars["move_bound_kvar"] = setup.period_s, np.nan, np.inf
-    scalars["noise_pu2"], scalars["alpha"] = MIN_NOISE_PU2, 0.5
+    scalars["noise_pu2"], scalars["alpha"], scalars["normalised_innovation"] = MIN_NOISE_PU2, 0.5, 1.0
     scalars["stride"], scalars["response_ticks"], scalars["no_q_feedback"] = 1, 1, True
     return s
 

@@ -30,6 +30,31 @@ def test_it_finds_the_optimum(linear, n, m, limit_kvar, noise_pu):
     assert np.abs(v - 1).max() < np.abs(v[0] - 1).max() + 0.01
 
 
+def radial_feeder(n, m, seed):
+    """S of a random tree, on which the loads alone bring the lowest node to 0.92 pu, and that drop."""
+    rng, paths = np.random.default_rng(seed), np.eye(n)
+    for node in range(1, n):
+        paths[node] += paths[node - 1 if rng.random() < 0.85 else rng.integers(node)]
+    shared = paths @ paths.T
+    shared *= 0.08 / (shared.sum(axis=1).max() * 3000 / n)
+    return shared[:, rng.choice(n, m)], shared.sum(axis=1) * 3000 / n
+
+
+def test_hundreds_of_ders_settle_and_are_not_blamed_for_a_load_step(linear):
+    """So many that no tick factorises a whole matrix, and the step comes before they are all learnt."""
+    plant = linear(n=300, m=480, limit_kvar=35)
+    plant.s_pu_per_kvar, drop_pu = radial_feeder(300, 480, seed=0)
+    controller, q_kvar, error_pu2 = Adaptive(plant.setup), np.zeros(480), []
+    for k, noise_pu in enumerate(np.random.default_rng(0).normal(0, 2e-4, (260, 300))):
+        plant.v0_pu = 1 - drop_pu * (1 if k < 200 else 0.6)
+        seen = plant.see(q_kvar, noise_pu, k * 0.1)
+        error_pu2.append(np.mean((seen.v_pu - 1) ** 2))
+        q_kvar = controller.step(seen)
+    assert np.mean(error_pu2[40:200]) < 0.02 * error_pu2[0]
+    assert np.mean(error_pu2[215:]) < 0.02 * error_pu2[0]
+    assert controller.health[Adaptive.health_names.index("excitation")] > 1
+
+
 def test_it_learns_the_sensitivities(linear):
     plant = linear()
     controller = Adaptive(plant.setup)

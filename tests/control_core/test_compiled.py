@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from control_core._compiled import least_squares as rls
-from control_core._compiled.algebra import cholesky, solve
+from control_core._compiled.algebra import cholesky, factor_columns, solve
 from control_core._compiled.jit import compile_for
-from control_core._compiled.projected_newton import WORK_ROWS, minimise_in_box
+from control_core._compiled.projected_newton import MAX_FACTORED, WORK_ROWS, minimise_in_box
 
 NOISE_PU2 = 1e-6
 
@@ -45,6 +45,11 @@ def factor_and_solve(a, shift, lower, x):
     if positive:
         solve(lower, x)
     return positive
+
+
+@kernel
+def factor_some(a, first, stop):
+    return factor_columns(a, 0.0, a, False, first, stop)
 
 
 @kernel
@@ -93,11 +98,19 @@ def test_cholesky_solves_and_tells_a_matrix_that_is_not_positive_definite(m):
     assert not factor_and_solve(a, -1.1 * least, lower, x)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_repeated_projected_newton_steps_reach_the_bounded_optimum(seed):
-    rng, m = np.random.default_rng(seed), 9
-    s, b, x, step = rng.normal(size=(12, m)), rng.normal(0, 3, 12), np.zeros(m), np.zeros(m)
+def test_a_factor_can_be_found_a_few_columns_at_a_time():
+    root = np.random.default_rng(0).normal(size=(30, 23))
+    a = np.tril(root.T @ root)
+    for first in range(0, 23, 5):
+        assert factor_some(a, first, min(first + 5, 23))
+    np.testing.assert_allclose(a, np.linalg.cholesky(root.T @ root), atol=1e-12)
+
+
+@pytest.mark.parametrize(("seed", "m"), [*((seed, 9) for seed in range(5)), (0, MAX_FACTORED + 1)])
+def test_repeated_projected_newton_steps_reach_the_bounded_optimum(seed, m):
+    rng, n = np.random.default_rng(seed), 12 if m == 9 else 3 * m
+    s, b, x, step = rng.normal(size=(n, m)), rng.normal(0, m**0.5, n), np.zeros(m), np.zeros(m)
     for _ in range(5):
         minimise(s.T @ s, s.T @ (s @ x - b), -0.5 - x, 1 - x, step, np.zeros((WORK_ROWS, m)), np.zeros((m, m)))
         x += step
-    np.testing.assert_allclose(x, lsq_linear(s, b, (-0.5, 1), method="bvls").x, atol=1e-8)
+    np.testing.assert_allclose(x, lsq_linear(s, b, (-0.5, 1), method="bvls").x, atol=1e-6)
