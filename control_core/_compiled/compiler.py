@@ -6,19 +6,25 @@ does not promise to keep, so `pyproject.toml` admits only the versions that have
 """
 
 import gc
+import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import isfunction
 from typing import Any
 
 from llvmlite import binding as llvm
-from numba.core import cgutils, compiler, typed_passes, types, typing, untyped_passes
+from numba.core import cgutils, compiler, ir, typed_passes, types, typing, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 
+from control_core._compiled.by_reference import Reference
+
 Function = Callable[..., Any]
+
+_SQUARE = (types.float64, types.literal(2))  # The types of the result and the exponent.
 
 
 @dataclass(frozen=True)
@@ -76,8 +82,9 @@ class _Library(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization = tuning.loop_interleaving = True
-        tuning.loop_unrolling = False  # It only makes the code longer, and a step finds little of that in a cache.
+        tuning.loop_vectorization = True
+        # Unrolling slows the compile and short loops, and the long loops wait for memory in any case.
+        tuning.loop_unrolling = tuning.loop_interleaving = False
         passes = llvm.create_pass_builder(self.codegen._tm, tuning)
         passes.getModulePassManager().run(self._final_module, passes)
 
@@ -110,16 +117,35 @@ class _Typing(typing.Context):
 
 
 class _Lower(Lower):
-    """Writes the LLVM code that calls a routine, and far less of it than Numba would to reach an array's element."""
+    """Writes the LLVM code that calls a routine, and simpler code than Numba's for what kernels do most."""
+
+    def lower_assign(self, variable_type: Any, assignment: Any) -> Any:
+        value = super().lower_assign(variable_type, assignment)
+        is_argument = isinstance(assignment.value, ir.Arg) and self.func_ir.func_id.func is self.library.kernel
+        if is_argument and isinstance(variable_type, Reference):
+            # LLVM can tell that no store into an array changes a local copy, and only then uses SIMD in the loops.
+            return cgutils.alloca_once_value(self.builder, self.builder.load(value))
+        return value
 
     def lower_call(self, result_type: Any, call: Any) -> Any:
-        if not (routine := self.library.typing.routines.get(self.typeof(call.func.name))):
+        callee_type = self.typeof(call.func.name)
+        if getattr(callee_type, "typing_key", None) is math.sqrt:  # Numba calls C's, which SIMD cannot.
+            square = self._cast_var(*call.args, types.float64)
+            return self.builder.call(self.module.declare_intrinsic("llvm.sqrt", [square.type]), [square])
+        if not (routine := self.library.typing.routines.get(callee_type)):
             return super().lower_call(result_type, call)
         signature = self.fndesc.calltypes[call]
         values = [self._cast_var(*argument) for argument in zip(call.args, signature.args, strict=True)]
         callee = self.library.add(routine, signature.args).fndesc
         result = self.context.call_internal(self.builder, callee, signature, values)
         return self.context.cast(self.builder, result, signature.return_type, result_type)
+
+    def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
+        if operation is operator.pow and (result_type, self.typeof(expression.rhs.name)) == _SQUARE:
+            # Numba's own square is a loop, which only unrolling would remove.
+            base = self._cast_var(expression.lhs, types.float64)
+            return self.builder.fmul(base, base)
+        return super().lower_binop(result_type, expression, operation)
 
     def lower_getitem(self, result_type: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
         if pointer := self._element(array, index):
@@ -160,7 +186,6 @@ class _Pipeline(compiler.CompilerBase):
             untyped_passes.TranslateByteCode,
             untyped_passes.FixupArgs,
             untyped_passes.IRProcessing,
-            untyped_passes.GenericRewrites,  # It turns a square into a product.
             untyped_passes.ReconstructSSA,
             typed_passes.NopythonTypeInference,
             typed_passes.PreLowerStripPhis,

@@ -25,7 +25,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _CACHE_LINE_BYTES = 64
-_FLOATS_PER_TURN = 32  # A turn of an unrolled SIMD loop takes up to four registers of eight.
 
 
 def routine(function: Callable[P, R]) -> Callable[P, R]:
@@ -75,7 +74,7 @@ def aligned_rows(matrix: Floats) -> Floats:
     SIMD loads and stores that straddle cache lines nearly double the time of a pass over a large matrix.
     """
     rows, columns = matrix.shape
-    width = columns + -columns % _FLOATS_PER_TURN
+    width = columns + -columns % (_CACHE_LINE_BYTES // matrix.itemsize)
     memory = np.zeros(rows * width + _CACHE_LINE_BYTES)
     start = -memory.ctypes.data % _CACHE_LINE_BYTES // memory.itemsize
     padded = memory[start : start + rows * width].reshape(rows, width)

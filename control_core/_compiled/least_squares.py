@@ -20,10 +20,8 @@ A tick calls the routines in the order in which they stand here. For n nodes and
 import math
 
 from control_core._compiled.algebra import dot
-from control_core._compiled.jit import routine, shared_routine, vector_routine
+from control_core._compiled.jit import routine, vector_routine
 from control_core.interface import Floats
-
-BLOCK_NODES = 1024  # Three vectors of this length stay in the level 1 cache.
 
 
 @vector_routine
@@ -103,27 +101,26 @@ def update_estimate(
 
     The caller gives Wr, and We for whatever voltage error e it wants to lower.
     """
-    for j in range(len(gain)):
-        overlap[j] = gradient[j] = 0.0
-    for a in range(0, len(residual), BLOCK_NODES):
-        b = a + BLOCK_NODES
-        r, wr, we = residual[a:b], weighted_residual[a:b], weighted_error[a:b]
-        for j in range(len(gain)):
-            with_residual, with_error = _update_column(estimate[j, a:b], gain[j], r, wr, we)
-            overlap[j] += with_residual
-            gradient[j] += with_error
-
-
-@shared_routine
-def _update_column(column: Floats, k: float, r: Floats, wr: Floats, we: Floats) -> tuple[float, float]:
-    with_residual = with_error = 0.0
-    for i in range(len(column)):
-        old = column[i]
-        new = old + k * r[i]
-        column[i] = new
-        with_residual += old * wr[i]
-        with_error += new * we[i]
-    return with_residual, with_error
+    m, with_error = len(gain), dot(residual, weighted_error, len(residual))
+    for j in range(m - m % 4, m):
+        s0, k0, o0, g0 = estimate[j], gain[j], 0.0, 0.0
+        for i in range(len(residual)):
+            o0, g0 = o0 + s0[i] * weighted_residual[i], g0 + s0[i] * weighted_error[i]
+            s0[i] += k0 * residual[i]
+        overlap[j], gradient[j] = o0, g0
+    for j in range(m - m % 4 - 4, -1, -4):  # Backward, as the columns that `predict` read last are still in the cache.
+        s0, s1, s2, s3 = estimate[j], estimate[j + 1], estimate[j + 2], estimate[j + 3]
+        k0, k1, k2, k3 = gain[j], gain[j + 1], gain[j + 2], gain[j + 3]
+        o0 = o1 = o2 = o3 = g0 = g1 = g2 = g3 = 0.0
+        for i in range(len(residual)):
+            a, b, c, d, r, wr, we = s0[i], s1[i], s2[i], s3[i], residual[i], weighted_residual[i], weighted_error[i]
+            o0, o1, o2, o3 = o0 + a * wr, o1 + b * wr, o2 + c * wr, o3 + d * wr
+            g0, g1, g2, g3 = g0 + a * we, g1 + b * we, g2 + c * we, g3 + d * we
+            s0[i], s1[i], s2[i], s3[i] = a + k0 * r, b + k1 * r, c + k2 * r, d + k3 * r
+        overlap[j], overlap[j + 1], overlap[j + 2], overlap[j + 3] = o0, o1, o2, o3
+        gradient[j], gradient[j + 1], gradient[j + 2], gradient[j + 3] = g0, g1, g2, g3
+    for j in range(m):
+        gradient[j] += gain[j] * with_error
 
 
 @vector_routine

@@ -129,27 +129,22 @@ def _screen_readings(s: State, scalars: Scalars) -> bool:
 
     A node that returns after HOLD_TICKS starts its baseline at v - S x, and has no residual until the next tick.
     """
-    x, left_out, new_node = s.nodes, 0, False
-    mean_predicted = peak = 0.0
+    x, mean_predicted, peak, left_out, new_nodes = s.nodes, 0.0, 0.0, 0, 0
+    for i in range(len(s.v_pu)):  # Every value is read before any choice, or the loop would not use SIMD.
+        v, predicted, age, baseline = s.v_pu[i], x[at.PREDICTED, i], x[at.AGE, i], x[at.BASELINE, i]
+        missed_pu2 = x[at.CHANGE_SINCE_FROZEN, i] + (predicted - x[at.CARRIED, i]) ** 2
+        missed_pu2 = missed_pu2 if v == x[at.LAST_V, i] else 0.0
+        good = usable(v) & (missed_pu2 < STUCK_PU2)
+        x[at.CHANGE_SINCE_FROZEN, i], x[at.LAST_V, i], x[at.VALID, i] = missed_pu2, v, good & (age <= HOLD_TICKS)
+        x[at.BASELINE, i] = v - predicted if good & (age > HOLD_TICKS) else baseline
+        x[at.AGE, i] = 0.0 if good else age + 1
+        mean_predicted += x[at.WEIGHT, i] * predicted * good
+        left_out, new_nodes = left_out + (not good), new_nodes + (good & (age == NEVER))
     for i in range(len(s.v_pu)):
-        v, predicted, valid = s.v_pu[i], x[at.PREDICTED, i], False
-        missed_pu2 = x[at.CHANGE_SINCE_FROZEN, i] + (predicted - x[at.CARRIED, i]) ** 2 if v == x[at.LAST_V, i] else 0.0
-        x[at.CHANGE_SINCE_FROZEN, i], x[at.LAST_V, i] = missed_pu2, v
-        if usable(v) and missed_pu2 < STUCK_PU2:
-            valid = x[at.AGE, i] <= HOLD_TICKS
-            if not valid:
-                new_node |= x[at.AGE, i] == NEVER
-                x[at.BASELINE, i] = v - predicted
-            x[at.AGE, i] = 0.0
-            mean_predicted += x[at.WEIGHT, i] * predicted
-        else:
-            x[at.AGE, i] += 1
-            left_out += 1
-        x[at.VALID, i] = valid
         peak = max(peak, abs(x[at.PLANNED_EFFECT, i]))
     scalars.mean_deviation_pu, scalars.planned_peak_pu = mean_predicted, peak
     s.health[at.HEALTH.nodes_left_out] = left_out
-    return new_node
+    return new_nodes > 0
 
 
 @vector_routine
@@ -197,7 +192,7 @@ def _form_errors(s: State, scalars: Scalars, alpha: float, kept: float, jumped: 
         r, predicted, weight = x[at.RESIDUAL, i], x[at.PREDICTED, i], x[at.WEIGHT, i]
         x[at.LAST_RESIDUAL, i] = 0.0 if jumped else kept * r
         x[at.CARRIED, i] = (1 - alpha) * (predicted + (1 - kept) * r)
-        error = x[at.BASELINE, i] - x[at.TARGET, i] if x[at.AGE, i] <= HOLD_TICKS else 0.0
+        error = (x[at.BASELINE, i] - x[at.TARGET, i]) * (x[at.AGE, i] <= HOLD_TICKS)
         x[at.WEIGHTED_ERROR, i] = weight * error
         mean += weight * error
         square += weight * error * error

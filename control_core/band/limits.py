@@ -54,9 +54,10 @@ def _narrow_band(s: State, scalars: Scalars, b: BandState, own: Scalars) -> None
         rounding_pu2 += gap_kvar**2 * s.gram[j, j]
     own.rounding_pu2 += (rounding_pu2 - own.rounding_pu2) / samples
     ahead, own_pu2 = 1 + scalars.response_ticks * scalars.alpha**2, own.probe_pu**2 + own.rounding_pu2
+    noise_pu2, rate = scalars.noise_pu2, 1 / samples
     for i in range(len(s.v_pu)):
-        sample_pu2 = min(x[at.LAST_RESIDUAL, i] ** 2, OUTLIER_RATIO * max(y[band.VARIANCE, i], scalars.noise_pu2))
-        y[band.VARIANCE, i] += x[at.VALID, i] * (sample_pu2 - y[band.VARIANCE, i]) / samples
+        sample_pu2 = min(x[at.LAST_RESIDUAL, i] ** 2, OUTLIER_RATIO * max(y[band.VARIANCE, i], noise_pu2))
+        y[band.VARIANCE, i] += x[at.VALID, i] * (sample_pu2 - y[band.VARIANCE, i]) * rate
         margin_pu = MIN_MARGIN_PU + MARGIN_SIGMAS * math.sqrt(ahead * y[band.VARIANCE, i] + own_pu2)
         width_pu = min(y[band.MAX, i] - y[band.MIN, i], 2 * band.CURRENT_SPAN_PU)
         y[band.MARGIN, i] = margin_pu = min(margin_pu, MAX_MARGIN_SHARE * width_pu)

@@ -54,7 +54,7 @@ class Child:
         command = [sys.executable, "-P", "-c", f"from {__name__} import parent; parent.serve()", what]
         with ExitStack() as stack:
             if sys.platform == "win32":
-                command.append(stack.enter_context(closing(JobObject())).name)
+                command.insert(-1, stack.enter_context(closing(JobObject())).name)
             self._launch(what, command, {**(defaults or {}), **os.environ, "PYTHONPATH": search_path}, echo=echo)
             self._at_close.push(stack.pop_all())
 
@@ -229,7 +229,7 @@ class _Parent:
     def serve(self) -> None:
         """The main function of every child."""
         if sys.platform == "win32":
-            self._job_object = sys.argv[-1]
+            self._job_object = sys.argv[1]
             # A pipe would get the PC's code page, in which printing a Greek letter raises an error.
             for stream in (sys.stdout, sys.stderr):
                 cast(io.TextIOWrapper, stream).reconfigure(encoding="utf-8", errors="backslashreplace")

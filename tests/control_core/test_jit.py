@@ -1,4 +1,5 @@
 import itertools
+import math
 import subprocess
 import sys
 import tracemalloc
@@ -36,7 +37,7 @@ class Tables(NamedTuple):
 @routine
 def read_every_way(tables, i, j, k):
     corner = tables.cube[1, 1:, 2:]
-    return tables.cube[i, j, k] + tables.cube[i][j, k] ** 2 + corner[j - 1, k - 2] * tables.vector[k]
+    return tables.cube[i, j, k] + tables.cube[i][j, k] ** 2 + corner[j - 1, k - 2] * math.sqrt(tables.vector[k])
 
 
 def index_and_unify(tables, i, j, k):
@@ -92,4 +93,4 @@ def test_aligned_rows_start_on_cache_lines():
     matrix = np.arange(1.0, 112).reshape(3, 37)
     padded = aligned_rows(matrix)
     assert all(row.ctypes.data % 64 == 0 for row in padded)
-    np.testing.assert_array_equal(padded, np.pad(matrix, ((0, 0), (0, 27))))
+    np.testing.assert_array_equal(padded, np.pad(matrix, ((0, 0), (0, 3))))
