@@ -2,6 +2,7 @@
 
 import operator
 import re
+import types
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -80,13 +81,22 @@ def normalise_choice(word: str) -> str:
 
 def _as_annotated(value: object, annotation: object) -> object:
     """Take a choice in any spelling, and 1.0 where a whole number is wanted."""
-    if get_origin(annotation) is Literal and isinstance(value, str | float):
+    if isinstance(value, str | float) and (choices := _choices(annotation)):
         typed = normalise_choice(value) if isinstance(value, str) else f"{value:g}"
-        return next((choice for choice in get_args(annotation) if normalise_choice(str(choice)) == typed), value)
+        return next((choice for choice in choices if normalise_choice(str(choice)) == typed), value)
     # Past 2**53, a float may not be the number that was typed.
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 and _is_whole(annotation):
         return int(value)
     return value
+
+
+def _choices(annotation: object) -> tuple[object, ...]:
+    """Return the values that a key may have, if it is a choice. The key may be optional."""
+    match get_args(annotation):
+        case (choice, types.NoneType) if get_origin(choice) is Literal:
+            return get_args(choice)
+        case values:
+            return values if get_origin(annotation) is Literal else ()
 
 
 def _is_whole(annotation: object) -> bool:

@@ -3,7 +3,7 @@
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hil.common.errors import suggest
 from hil.common.toml.schema import Table, normalise_choice
@@ -24,7 +24,7 @@ _WORDS = {
 class FieldKeys(Table):
     """One item of `from_rig` or `to_rig`."""
 
-    field: str
+    field: Annotated[str, AfterValidator(normalise_choice)]
     """What stands at this place in the frame."""
     type: NumberType | None = None
     """Its type, if not the link's; a counter or an echo is uint32 unless told."""
@@ -34,13 +34,6 @@ class FieldKeys(Table):
     """How many values to skip. On a group of signals, how many it must have."""
     value: int | float | None = None
     """The number in a constant. A frame from the rig that has another is dropped."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _one_spelling(cls, data: object) -> object:
-        if not isinstance(data, dict):
-            return data
-        return {key: normalise_choice(value) if isinstance(value, str) else value for key, value in data.items()}
 
 
 Fields = list[Annotated[FieldKeys, BeforeValidator(lambda item: {"field": item} if isinstance(item, str) else item)]]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hil.common.toml.schema import Table, normalise_choice
+from hil.common.toml.schema import Table
 from hil.rigs.modbus.frames import MAX_READ, RegisterTable
 
 RegisterType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
@@ -34,13 +34,6 @@ class RangeKeys(Table):
     offset: float = 0.0
     unit_id: UnitId | None = None
     """The device that holds it, if not the link's."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _one_spelling(cls, data: object) -> object:
-        if not isinstance(data, dict):
-            return data
-        return {key: normalise_choice(value) if isinstance(value, str) else value for key, value in data.items()}
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
