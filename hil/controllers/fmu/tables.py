@@ -4,7 +4,7 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from hil.common.name_patterns import NODE_PLACEHOLDERS, SCALES, check_placeholders, fill, node_values
+from hil.common.name_patterns import NODE_PLACEHOLDERS, SCALES, DerPowerKeys, check_placeholders, fill, node_values
 from hil.common.toml.schema import Name, Names, Positive, Table
 
 
@@ -64,28 +64,11 @@ class VoltageVariables(VariableTable):
         return node_values(owner)
 
 
-class DerVariables(VariableTable):
+class DerVariables(DerPowerKeys, VariableTable):
     placeholders = ("der", "DER")
-
-    ders: Names = ["*"]
-    """DERs or patterns; by default all."""
-    base_kva: Positive | None = None
-    """The power that makes 1 pu."""
-    positive: Literal["injection", "absorption"] = "injection"
-    """What a positive value means to the FMU."""
-
-    @model_validator(mode="after")
-    def _per_unit_has_a_base(self) -> Self:
-        if (self.unit == "pu") != bool(self.base_kva):
-            raise ValueError('unit = "pu" and base_kva go together')
-        return self
 
     def chosen(self) -> list[str]:
         return self.ders
-
-    def scale(self) -> float:
-        scale = 1 / self.base_kva if self.base_kva else super().scale()
-        return scale if self.positive == "injection" else -scale
 
 
 class ReactiveVariables(DerVariables):

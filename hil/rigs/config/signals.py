@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import AfterValidator, model_validator
 
 from hil.common.errors import suggest
-from hil.common.name_patterns import NODE_PLACEHOLDERS, SCALES, check_placeholders, fill, node_values
+from hil.common.name_patterns import NODE_PLACEHOLDERS, SCALES, DerPowerKeys, check_placeholders, fill, node_values
 from hil.common.signals import (
     ACTIVE_POWER,
     CLOSED,
@@ -72,29 +72,16 @@ class VoltageSignals(SignalTable):
         return SignalMapping(name, {"pu": 1.0, "V": base_v, "kV": base_v / 1e3}[self.unit])
 
 
-class DerSignals(SignalTable):
+class DerSignals(DerPowerKeys, SignalTable):
     placeholders = ("der", "DER")
     quantity: ClassVar[str]
-
-    ders: Names = ["*"]
-    unit: str
-    base_kva: Positive | None = None
-    """The power that makes 1 pu."""
-    positive: Literal["injection", "absorption"] = "injection"
-
-    @model_validator(mode="after")
-    def _per_unit_has_a_base(self) -> Self:
-        if (self.unit == "pu") != bool(self.base_kva):
-            raise ValueError('unit = "pu" and base_kva go together')
-        return self
 
     def chosen_from_plan(self) -> list[str]:
         return self.ders
 
     def mapping(self, der: str) -> SignalMapping:
-        scale = 1 / self.base_kva if self.base_kva else SCALES[self.unit]
         (name,) = self._named(signal(self.quantity, der), {"der": der, "DER": der.upper()})
-        return SignalMapping(name, scale if self.positive == "injection" else -scale, safe=self._safe())
+        return SignalMapping(name, self.scale(), safe=self._safe())
 
     def _safe(self) -> float | None:
         return None
