@@ -38,9 +38,6 @@ class DerCheck(Check):
             return why
         return signal_gaps(self, record, DELIVERED, self.ders)
 
-    def describe_on_rig(self, found: Finding) -> str:
-        return self.describe(found).replace("the setpoint of", "the delivered power of", 1)
-
     def _names(self, record: Record) -> list[str]:
         return [record.header.ders[at] for at in select(record.header.ders, self.ders)]
 
@@ -135,7 +132,13 @@ class SetpointRamp(DerCheck):
         return at_most(worst, self.max_kvar_per_s, "kvar/s")
 
     def describe(self, found: Finding) -> str:
-        return f"the setpoint of DER {found.where} ramped at {found.measured} {found.at_time} {found.against}"
+        return f"the setpoint of DER {found.where} {self._ramped(found)}"
+
+    def describe_on_rig(self, found: Finding) -> str:
+        return f"the delivered power of DER {found.where} {self._ramped(found)}"
+
+    def _ramped(self, found: Finding) -> str:
+        return f"ramped at {found.measured} {found.at_time} {found.against}"
 
 
 class SetpointMovement(DerCheck):
@@ -164,5 +167,10 @@ class SetpointMovement(DerCheck):
         return replace(found, note=f"its largest move was {largest_kvar[at]:.5g} kvar")
 
     def describe(self, found: Finding) -> str:
-        mean = f"{found.measured} on average {found.against}"
-        return f"the setpoint of DER {found.where} moved {mean}, and {found.note} {found.at_time}"
+        return f"the setpoint of DER {found.where} {self._moved(found)}"
+
+    def describe_on_rig(self, found: Finding) -> str:
+        return f"the delivered power of DER {found.where} {self._moved(found)}"
+
+    def _moved(self, found: Finding) -> str:
+        return f"moved {found.measured} on average {found.against}, and {found.note} {found.at_time}"

@@ -12,14 +12,17 @@ from hil.results.html.traces import Lines
 def flow_panels(header: Header, columns: Mapping[str, Lines]) -> Iterator[Panel]:
     if ders := header.optional.curtailable:
         available, limit = columns["p_available_kw"], columns["p_limit_kw"]
+        set_by_harness = not header.controller_on_rig
         layers = [
             layer(available, style("available", GREY)),
-            layer(limit, style("limit", BLUE)),
+            *([layer(limit, style("limit", BLUE))] if set_by_harness else []),
             *([layer(columns["p_sent_kw"], style("sent to DER", ORANGE, "dot"))] if header.injects_faults else []),
             layer(columns["p_delivered_kw"], style("delivered", GREEN, "dot")),
         ]
         deepest = int(np.maximum(available.values - limit.values, 0.0).sum(axis=0).argmax())
-        note = "The most curtailed DER is shown first. No limit is drawn at the most power that the DER has in the run."
+        note = "The most curtailed DER is shown first."
+        if set_by_harness:
+            note += " No limit is drawn at the most power that the DER has in the run."
         yield Panel("active-power", "Active power of", "kW", [], note, picker=Picker("DER", ders, layers, deepest))
     if lines := header.optional.lines:
         currents = columns["i_a"]

@@ -48,21 +48,25 @@ def setpoints(header: Header, columns: Mapping[str, Lines]) -> Iterator[Panel]:
     if not header.ders:
         return
     low, high = columns["q_min_kvar"], columns["q_max_kvar"]
-    layers = [
-        layer(columns["q_kvar"], style("setpoint", BLUE)),
-        layer(columns["q_delivered_kvar"], style("delivered", GREEN, "dot")),
-        *([layer(columns["q_sent_kvar"], style("sent to DER", ORANGE, "dot"))] if header.injects_faults else []),
-        layer(high, _LIMIT),
-        layer(low, _LIMIT | _HIDDEN),
-    ]
+    if header.controller_on_rig:
+        heading, details = "Delivered power of", "its own limits"
+        layers = [layer(columns["q_delivered_kvar"], style("delivered", BLUE))]
+    else:
+        heading, details = "Setpoints of", "its own limits and what it delivered"
+        layers = [
+            layer(columns["q_kvar"], style("setpoint", BLUE)),
+            layer(columns["q_delivered_kvar"], style("delivered", GREEN, "dot")),
+            *([layer(columns["q_sent_kvar"], style("sent to DER", ORANGE, "dot"))] if header.injects_faults else []),
+        ]
+    layers += [layer(high, _LIMIT), layer(low, _LIMIT | _HIDDEN)]
     widest = Lines(low.t_s, np.column_stack((low.values.min(axis=1), high.values.max(axis=1))))
     overview = [line(widest, 0, _LIMIT | {"name": "widest limits"}), line(widest, 1, _LIMIT | _HIDDEN)]
     several = len(header.ders) > 1
-    note = "Positive is injection." + several * " Choose one DER to see its own limits and what it delivered."
+    note = "Positive is injection." + several * f" Choose one DER to see {details}."
     if low.bin_s:
         note += f" In bins of {low.bin_s:g} s."
     picker = Picker("DER", header.ders, layers, overview=overview if several else None)
-    yield Panel("setpoints", "Setpoints of", "kvar", [], note, height=300, picker=picker)
+    yield Panel("setpoints", heading, "kvar", [], note, height=300, picker=picker)
 
 
 def error(found: Voltages, baselines: BaselineTraces | None) -> Panel:
