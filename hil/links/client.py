@@ -9,7 +9,7 @@ from hil.common.errors import PlantError
 from hil.common.signals import Floats
 from hil.links import frames
 from hil.links.frames import Frame, FrameError, Kind
-from hil.links.interface import Capabilities, Channel, RunConfig, Sample, StopReport
+from hil.links.interface import Capabilities, Channel, RunConfig, Sample, SingleLink, StopReport
 from hil.links.requester import RESEND_S, RefusedError, Requester
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ _BUSY_S_PER_WRITE = 0.5
 _LONGEST_TRANSFER_S = 60.0
 
 
-class FrameLink:
+class FrameLink(SingleLink):
     """A `Link` over a channel.
 
     Args:

@@ -1,6 +1,7 @@
 """The two ends of a link, and what passes between them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, Protocol, Self, runtime_checkable
 
@@ -8,6 +9,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from hil.common.signals import Floats
+
+ONLY_LINK = ""  # The name by which a link goes where a rig has no other.
 
 
 class Message(BaseModel):
@@ -95,6 +98,14 @@ class Link(Protocol):
         """Whether the plant has any way to confirm what we send."""
 
     @property
+    def without_echo(self) -> Sequence[str]:
+        """The names of the links that take setpoints and cannot acknowledge them."""
+
+    @property
+    def unacknowledged(self) -> Sequence[str]:
+        """Once `make_safe` has returned `False`, the names of the links that could have acknowledged and did not."""
+
+    @property
     def lost_port(self) -> str:
         """Say which port has gone from this PC, if one has."""
 
@@ -116,6 +127,20 @@ class Link(Protocol):
 
     def stop(self) -> StopReport:
         """End the run. Never raises."""
+
+
+class SingleLink:
+    """The base of every `Link` that is not made of several."""
+
+    acknowledges: bool
+
+    @property
+    def without_echo(self) -> Sequence[str]:
+        return () if self.acknowledges else (ONLY_LINK,)
+
+    @property
+    def unacknowledged(self) -> Sequence[str]:
+        return (ONLY_LINK,) if self.acknowledges else ()
 
 
 class Device(Protocol):

@@ -2,10 +2,10 @@
 
 from hil.common.clock import Clock
 from hil.common.signals import Floats
-from hil.links.interface import Capabilities, Device, RunConfig, Sample, StopReport
+from hil.links.interface import Capabilities, Device, RunConfig, Sample, SingleLink, StopReport
 
 
-class LockstepLink:
+class LockstepLink(SingleLink):
     plant_busy_us = 0.0
     acknowledges = True
     lost_port = ""

@@ -1,25 +1,22 @@
 """Everything on the plant's side of a run, opened and ready to start."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from hil.common.clock import Clock, WallClock
 from hil.common.errors import InputError, join_names
-from hil.links.interface import Capabilities, Link, RunConfig, StopReport
+from hil.links.interface import ONLY_LINK, Capabilities, Link, RunConfig, StopReport
 from hil.rigs.lock import rig_lock
 from hil.rigs.plant_clock import PlantClock
 from hil.rigs.safety.monitor import SafetyLimits
 from hil.rigs.safety.safe_state import SafePower
 from hil.rigs.safety.startup import await_steady
-from hil.rigs.several.link import CombinedLink
 from hil.rigs.signal_map.binding import RigBinding, capability_problems
 from hil.rigs.signal_map.mapping import MappedPlant
 
 log = logging.getLogger(__name__)
-
-_UNACKNOWLEDGED = "the safe setpoints were not acknowledged"
 
 
 @dataclass(frozen=True)
@@ -77,15 +74,10 @@ class PlantConnection:
         controls_ders = not self.binding or self.binding.controls_ders
         if not self.config.writes:
             return acknowledged and controls_ders, ""
-        if isinstance(self.link, CombinedLink):
-            lost, without_echo = self.link.unacknowledged, self.link.without_echo
-        elif self.link.acknowledges and not acknowledged:
-            return False, _UNACKNOWLEDGED
-        else:
-            lost, without_echo = [], [""]
+        lost = () if acknowledged else self.link.unacknowledged
+        unheard = _describe_unacknowledged(lost) if lost else ""
         if not self.binding:
-            return True, ""
-        unheard = f"{_UNACKNOWLEDGED} on link {join_names(lost)}" if lost else ""
+            return not lost, unheard
         if not controls_ders:
             return False, unheard
         # The DERs on the links that still answer get their time to go safe before anything is stopped.
@@ -94,7 +86,13 @@ class PlantConnection:
         if lost or problem:
             return False, "; ".join(filter(None, (unheard, problem)))
         # With no acknowledgement, only power that has left its safe value and come back shows that the rig hears us.
-        return (acknowledged or all(map(power.has_answered, without_echo))) and not power.silent_powers, ""
+        heard = acknowledged or all(map(power.has_answered, self.link.without_echo))
+        return heard and not power.silent_powers, ""
+
+
+def _describe_unacknowledged(links: Sequence[str]) -> str:
+    where = "" if ONLY_LINK in links else f" on link {join_names(links)}"
+    return f"the safe setpoints were not acknowledged{where}"
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.common.errors import PlantError, join_names
 from hil.common.signals import Floats
-from hil.links.interface import Capabilities, RunConfig, Sample, StopReport
+from hil.links.interface import Capabilities, RunConfig, Sample, SingleLink, StopReport
 from hil.rigs.direct.layout import Fields, Layout
 from hil.rigs.direct.stream import RESTART_FRAMES, SequenceFilter, Stream
 
@@ -28,7 +28,7 @@ def capabilities_of(layout: Layout, where: str) -> Capabilities:
     return Capabilities(description=f"direct link, {where}", reads=layout.reads, writes=layout.writes)
 
 
-class DirectLink:
+class DirectLink(SingleLink):
     """Takes the newest of the frames that a rig streams, and sends one frame for each write.
 
     Args:

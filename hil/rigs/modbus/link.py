@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.common.errors import PlantError, counted, join_names
 from hil.common.signals import Floats
-from hil.links.interface import Capabilities, RunConfig, Sample, StopReport
+from hil.links.interface import Capabilities, RunConfig, Sample, SingleLink, StopReport
 from hil.rigs.direct.layout import Fields
 from hil.rigs.modbus import frames
 from hil.rigs.modbus.client import BadReplyError, ModbusClient, ModbusError, NoReplyError, RefusedError
@@ -33,7 +33,7 @@ def capabilities_of(registers: RegisterMap, where: str) -> Capabilities:
     )
 
 
-class ModbusLink:
+class ModbusLink(SingleLink):
     """Reads all the mapped registers for each sample, and writes all for each write.
 
     Args:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hil.common.errors import PlantError, join_names
 from hil.common.signals import DELIVERED, POWER_LIMIT, SETPOINT, Floats, signal
+from hil.links.interface import ONLY_LINK
 from hil.rigs.signal_map.binding import RigBinding
 from hil.rigs.signal_map.mapping import MappedPlant, SignalMapping
 
@@ -43,7 +44,7 @@ class SafePower:
         """The signals that are wired, and never had a value."""
         return [self._plant.powers[at] for at in np.flatnonzero(self._wired & ~self._reporting)]
 
-    def has_answered(self, link: str = "") -> bool:
+    def has_answered(self, link: str) -> bool:
         """Whether every DER reports its powers, and some power that this link sets has left its safe value."""
         away = np.maximum(self._excess(self._plant.lowest), self._excess(self._plant.highest)) > 1
         return bool(self._reporting.all()) and any(self._set_over[at] == link for at in np.flatnonzero(away))
@@ -95,7 +96,7 @@ class SafePower:
 def _link_that_sets(writes: Mapping[str, SignalMapping], power: str) -> str:
     quantity, _, der = power.partition(":")
     mapping = writes.get(signal(SETPOINT if quantity == DELIVERED else POWER_LIMIT, der))
-    return mapping.link if mapping else ""
+    return mapping.link if mapping else ONLY_LINK
 
 
 def _safe_range(binding: RigBinding, writes: Mapping[str, SignalMapping], name: str) -> tuple[float, float, float]:

@@ -44,7 +44,6 @@ class CombinedLink:
 
     @property
     def without_echo(self) -> list[str]:
-        """The links that take setpoints and cannot acknowledge them."""
         return [member.name for member in self._writing if not member.link.acknowledges]
 
     @property

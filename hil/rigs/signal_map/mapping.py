@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from hil.common.signals import DELIVERED, DELIVERED_POWER, ENABLE, VOLTAGE, Floats, signals
-from hil.links.interface import Link, RunConfig
+from hil.links.interface import ONLY_LINK, Link, RunConfig
 from hil.plan import Scenario
 from hil.rigs.lock import holder
 from hil.rigs.signal_map.readings import Reading
@@ -29,7 +29,7 @@ class SignalMapping:
     scale: float = 1.0
     offset: float = 0.0
     safe: float | None = None
-    link: str = ""
+    link: str = ONLY_LINK
 
     def to_rig_units(self, value: float) -> float:
         return value * self.scale + self.offset

@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.common.errors import PlantError, join_names
 from hil.common.signals import SETPOINT, Floats
-from hil.links.interface import Capabilities, RunConfig, Sample, StopReport
+from hil.links.interface import Capabilities, RunConfig, Sample, SingleLink, StopReport
 from hil.rigs.config.link import Groups
 from hil.rigs.sunspec.connection import Connection
 from hil.rigs.sunspec.control import Control, Pace
@@ -25,7 +25,7 @@ _READ_SHARE = 0.5
 _RATING_DIGITS = 9
 
 
-class SunSpecLink:
+class SunSpecLink(SingleLink):
     acknowledges = True
     lost_port = ""
     plant_busy_us = 0.0

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hil.common.errors import PlantError, join_names
-from hil.links.interface import Link, RunConfig, Sample
+from hil.links.interface import Link, RunConfig, Sample, SingleLink
 
 
 def with_alarms(config: RunConfig, alarms: Sequence[str]) -> RunConfig:
     return config.model_copy(update={"reads": (*config.reads, *alarms)})
 
 
-class AlarmLink:
+class AlarmLink(SingleLink):
     """A link that reads the alarms along with the run's signals.
 
     They are judged here and not in the gateway, which answers no more reads after a failure. The delivered power could
