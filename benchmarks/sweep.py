@@ -24,11 +24,12 @@ import psutil
 from benchmarks.timing import ratio
 from hil.commands.sweep.journal import JOURNAL_FILE, TABLE_FILE, open_journal, run_sweep
 from hil.commands.sweep.local import LocalExecutor
-from hil.commands.sweep.page import PAGE_FILE, write_sweep_page
+from hil.commands.sweep.page import write_sweep_page
 from hil.commands.sweep.spec import make_spec
 from hil.commands.sweep.summary import summarise
 from hil.commands.sweep.trials import Trial, TrialResult, run_trial
 from hil.common.interrupts import InterruptHandler
+from hil.common.run_files import REPORT_FILE
 
 PLAN = "ieee123"
 LEAST_SPEED_UP = 1.7
@@ -101,7 +102,7 @@ def cost_of_a_row(rows: int, scratch: Path) -> float:
     disk = sum((out / name).stat().st_size for name in (JOURNAL_FILE, TABLE_FILE)) / rows
     print(f"A row, of {rows:,}: {held:.0f} bytes of memory and {disk:.0f} of disk")
     print(f"  {note_us:.0f} us to note, {end_us:.0f} us for table and page, {resume_us:.0f} us to resume")
-    print(f"  the page has {(out / PAGE_FILE).stat().st_size / 1e6:.2f} MB")
+    print(f"  the page has {(out / REPORT_FILE).stat().st_size / 1e6:.2f} MB")
     return held
 
 

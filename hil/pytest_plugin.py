@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING
 
 import pytest
 
+from hil.common.run_files import PLAN_FILE, PROFILE_FILE, RECORD_FILE
 from pytest_feeder_hil import OPTIONS, add_marker, add_options, option_value, plan_globs
 
 if TYPE_CHECKING:
     from hil.results.suite import Outcome
 
 # Beside one of these, plan.toml is a copy that the harness saved.
-_SAVED_BESIDE = ("record.arrow", "profile.json")
+_SAVED_BESIDE = (RECORD_FILE, PROFILE_FILE)
 _UNSAFE = pytest.StashKey[bool]()
 
 
@@ -38,7 +39,7 @@ def pytest_sessionfinish(session: pytest.Session) -> None:
 def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:
     if file_path.suffix != ".toml" or not _is_asked_for(file_path, parent.config):
         return None
-    if file_path.name == "plan.toml" and any(file_path.with_name(name).exists() for name in _SAVED_BESIDE):
+    if file_path.name == PLAN_FILE and any(file_path.with_name(name).exists() for name in _SAVED_BESIDE):
         return None
     from hil.plan import is_plan
 

@@ -15,14 +15,24 @@ from typer import Argument, Exit, Option
 from hil.commands.options import Assignments, RunFolder, changes_from
 from hil.common.errors import InputError, RecordChangedError
 from hil.common.output import replacing, require_unlocked
+from hil.common.run_files import (
+    BASELINES_FILE,
+    JUNIT_FILE,
+    LEARNT_FILE,
+    LOG_FILE,
+    PLAN_FILE,
+    REPORT_FILE,
+    RIG_FILE,
+    SUMMARY_FILE,
+)
 
 if TYPE_CHECKING:
     from hil.record import Record
     from hil.results.compare import Comparison
     from hil.results.verdict import Result
 
-_RESULT_FILES = ("summary.json", "junit.xml")
-_RUN_FILES = ("plan.toml", "rig.toml", "learnt.npz", "reference.npz", "run.log", *_RESULT_FILES)
+_RESULT_FILES = (SUMMARY_FILE, JUNIT_FILE)
+_RUN_FILES = (PLAN_FILE, RIG_FILE, LEARNT_FILE, BASELINES_FILE, LOG_FILE, *_RESULT_FILES)
 
 
 def report(
@@ -38,7 +48,7 @@ def report(
 
     result = _open_judged(run)
     folder = result.record.path.parent
-    path = out or folder / "report.html"
+    path = out or folder / REPORT_FILE
     _protect_run_files([result.record], path)
     print(f"{result.verdict}: {result.reason}")
     if run.is_dir() and not all((folder / name).exists() for name in _RESULT_FILES):
@@ -47,7 +57,7 @@ def report(
         except OSError as error:  # A folder that is read-only must not cost the report at --out.
             print(f"Note: {error}")
         else:
-            print(f"Wrote {', '.join(_RESULT_FILES)} and report.html in {folder}")
+            print(f"Wrote {', '.join(_RESULT_FILES)} and {REPORT_FILE} in {folder}")
             if not out:
                 return
     _save_whole(path, partial(write_report, result))

@@ -15,13 +15,13 @@ from rich.text import Text
 
 from hil.common.errors import counted, printable
 from hil.common.plan_context import PlanContext
+from hil.common.run_files import LOG_FILE
 from hil.common.signals import DEAD_BELOW_PU, Floats
 from hil.plan import Scenario
 from hil.record import Cause, TickRecord
 from hil.results.suite import INDEX_FILE, Outcome, Suite
 from hil.results.verdict import CheckResult, Result, Verdict, describe_model_check
 from hil.run import TickCallback
-from hil.run.log import LOG_FILE
 from hil.run.provenance import PHASOR_NOTE
 
 _STYLES = {Verdict.PASS: "green", Verdict.FAIL: "red", "pass": "green", "fail": "red"}

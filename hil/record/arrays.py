@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil.common.errors import InputError
 from hil.common.output import replacing
+from hil.common.run_files import BASELINES_FILE, LEARNT_FILE
 from hil.common.signals import Floats
 
 FORMAT = 1
-LEARNT_FILE = "learnt.npz"
-BASELINES_FILE = "reference.npz"
 
 
 @dataclass(frozen=True)

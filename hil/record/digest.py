@@ -5,10 +5,8 @@ import json
 from contextlib import suppress
 from pathlib import Path
 
-from hil.record.arrays import BASELINES_FILE
-from hil.record.format import RECORD_FILE, Digest
-
-SUMMARY_FILE = "summary.json"
+from hil.common.run_files import BASELINES_FILE, RECORD_FILE, SUMMARY_FILE
+from hil.record.format import Digest
 
 _BLOCK_BYTES = 2**20
 

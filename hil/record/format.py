@@ -15,8 +15,6 @@ from hil.record.model_check import ModelCheck
 from hil.record.outages import Outage
 
 FORMAT = 1
-RECORD_FILE = "record.arrow"
-PLAN_FILE = "plan.toml"  # Beside the record. The run keeps it locked for as long as it lives.
 HEADER_KEY = b"hil.header"
 ENDING_KEY = b"hil.ending"
 DIGEST_KEY = b"hil.digest"

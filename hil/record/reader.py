@@ -12,9 +12,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from hil.common.errors import InputError, RecordChangedError
+from hil.common.run_files import RECORD_FILE
 from hil.record.arrays import Baselines, load_baselines
 from hil.record.digest import find_change, stated_digest
-from hil.record.format import DIGEST_KEY, ENDING_KEY, FORMAT, HEADER_KEY, RECORD_FILE, Digest, Ending, Header
+from hil.record.format import DIGEST_KEY, ENDING_KEY, FORMAT, HEADER_KEY, Digest, Ending, Header
 
 Chunk = dict[str, NDArray[Any]]
 

@@ -6,10 +6,10 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Self
 
+from hil.common.run_files import REPORT_FILE
 from hil.results.verdict import Result, Verdict
 
 INDEX_FILE = "index.html"
-JUNIT_FILE = "junit.xml"
 
 
 class NoVerdict(StrEnum):
@@ -38,7 +38,7 @@ class Outcome:
 
     @property
     def report(self) -> Path | None:
-        return path if self.result and (path := self.result.record.path.with_name("report.html")).is_file() else None
+        return path if self.result and (path := self.result.record.path.with_name(REPORT_FILE)).is_file() else None
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,12 @@ from pathlib import Path
 import tomli_w
 
 from hil.common.output import claim_folder
+from hil.common.run_files import JUNIT_FILE, LOG_FILE, PLAN_FILE, REPORT_FILE, RIG_FILE, SUMMARY_FILE
 from hil.plan import Plan
-from hil.record import PLAN_FILE
 from hil.results.html import write_report
 from hil.results.junit import junit
 from hil.results.summary import summary, to_json
 from hil.results.verdict import Result
-from hil.run.log import LOG_FILE
-
-RIG_FILE = "rig.toml"
 
 
 def new_run_folder(out: Path | None, plan: Plan, rig_file: Path | None) -> Path:
@@ -38,9 +35,9 @@ def remove_run_folder(folder: Path) -> None:
 def write_results(result: Result) -> None:
     """Write every output that can be written, and only then raise an `OSError` that names the others."""
     outputs: dict[str, Callable[[Path], object]] = {
-        "summary.json": lambda path: path.write_text(to_json(summary(result)), encoding="utf-8"),
-        "junit.xml": lambda path: path.write_bytes(junit([result])),
-        "report.html": lambda path: write_report(result, path),
+        SUMMARY_FILE: lambda path: path.write_text(to_json(summary(result)), encoding="utf-8"),
+        JUNIT_FILE: lambda path: path.write_bytes(junit([result])),
+        REPORT_FILE: lambda path: write_report(result, path),
     }
     failures: dict[Path, Exception] = {}
     for name, write in outputs.items():

@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hil.common.errors import printable
-
-LOG_FILE = "run.log"
+from hil.common.run_files import LOG_FILE
 
 _harness = logging.getLogger("hil")
 

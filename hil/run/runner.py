@@ -13,6 +13,7 @@ from hil.common.errors import AbortedError, InputError, PlantError
 from hil.common.in_use import in_use
 from hil.common.interrupts import InterruptHandler
 from hil.common.realtime import HostRequests, realtime_settings
+from hil.common.run_files import LOG_FILE
 from hil.common.version import describe_version
 from hil.plan import Scenario
 from hil.record import PLAN_FILE, RECORD_FILE, Ending, Recorder, TickRecord, open_record, save_baselines
@@ -21,7 +22,7 @@ from hil.rigs.connection import PlantConnection
 from hil.run.baselines import Sampler, compute_baselines
 from hil.run.folder import new_run_folder, remove_run_folder, write_results
 from hil.run.jobs import Job
-from hil.run.log import LOG_FILE, controller_warnings, logging_to
+from hil.run.log import controller_warnings, logging_to
 from hil.run.loop import Loop
 from hil.run.model_check import check_run
 from hil.run.provenance import header_for

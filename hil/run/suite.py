@@ -8,9 +8,10 @@ from pathlib import Path
 from hil.common.errors import AbortedError, InputError
 from hil.common.interrupts import InterruptHandler
 from hil.common.output import claim_folder, replacing, slug
+from hil.common.run_files import JUNIT_FILE
 from hil.results.html.suite import write_index
 from hil.results.junit import suite_junit
-from hil.results.suite import JUNIT_FILE, NoVerdict, Outcome, Suite
+from hil.results.suite import NoVerdict, Outcome, Suite
 from hil.results.verdict import Result, Verdict
 from hil.run.jobs import Job
 

@@ -14,12 +14,11 @@ from fallback_plant import read_model
 from fallback_plant.files import decode_name
 from hil.commands.sweep.trials import Trial, TrialResult, run_trial
 from hil.common.errors import InputError
+from hil.common.run_files import LEARNT_FILE, PLAN_FILE
 from hil.plan.inheritance import path_keys, read_plan, resolve_changed_paths
 from hil.plan.overrides import override
-from hil.record import LEARNT_FILE
 
 MAX_MODULE_BYTES = 100 * 2**20
-_PLAN_FILE = "plan.toml"
 
 
 class NotPortableError(InputError):
@@ -54,7 +53,7 @@ class PortableTrial:
 
     def run(self, folder: Path) -> TrialResult:
         """Run where the inputs are unpacked. The result names the user's files, not their copies."""
-        plan = (folder := folder.resolve()) / _PLAN_FILE
+        plan = (folder := folder.resolve()) / PLAN_FILE
         plan.touch()  # It is empty: every key comes as a change.
         row = run_trial(Trial(self.number, self.seed, plan, self.keys))
         reason = row.reason
@@ -82,7 +81,7 @@ class Packer:
             "warm_start": self._learnt,
             "module_folder": lambda folder: self._modules(folder, kind.partition(":")[0].partition(".")[0]),
         }
-        origins, inputs = {_PLAN_FILE: str(trial.plan)}, []
+        origins, inputs = {PLAN_FILE: str(trial.plan)}, []
         for table, key in path_keys(data):
             inputs.append(files := readers.get(key, self._file)(Path(origin := table[key])))
             table[key] = f"{files.name}/{files.entry}"

@@ -10,10 +10,9 @@ from hil.commands.sweep.journal import TABLE_FILE, Journal
 from hil.commands.sweep.spec import describe, typed
 from hil.commands.sweep.summary import CONFIDENCE, SweepSummary, is_judged
 from hil.commands.sweep.trials import TrialResult
+from hil.common.run_files import REPORT_FILE
 from hil.results.html.page import Figure, label, write_page
 from hil.results.verdict import Verdict
-
-PAGE_FILE = "report.html"
 
 _BINS, _MOST_VARIANTS, _MOST_COLOURS = 40, 50, 8
 _VERDICT_COLOURS = {"PASS": "#17753f", "FAIL": "#b9251c"}
@@ -38,7 +37,7 @@ def write_sweep_page(journal: Journal, summary: SweepSummary) -> None:
     found = [_errors(groups), *(_margins(groups, check) for check in spec.checks)]
     distributions = [each for each in found if each]
     write_page(
-        journal.folder / PAGE_FILE,
+        journal.folder / REPORT_FILE,
         "sweep.html",
         title=f"{summary.status}: sweep of {spec.name}",
         figures=[each.figure for each in distributions],

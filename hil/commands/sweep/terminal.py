@@ -10,10 +10,10 @@ from rich.table import Column
 from rich.text import Text
 
 from hil.commands.sweep.journal import TABLE_FILE, Journal
-from hil.commands.sweep.page import PAGE_FILE
 from hil.commands.sweep.summary import CONFIDENCE, SweepSummary, VerdictCounts
 from hil.commands.sweep.trials import TrialResult
 from hil.commands.terminal import plain_table, progress_bar, verdict_line
+from hil.common.run_files import REPORT_FILE
 from hil.results.html.page import number
 
 _BAR_WIDTH, _MOST_VARIANTS = 20, 12
@@ -71,6 +71,6 @@ def show_summary(journal: Journal, summary: SweepSummary) -> None:
         *(f"Run {row.number} has no verdict: {row.reason}" for row in summary.invalid[:1]),
     )
     status = verdict_line(summary.status, str(summary.counts))
-    files = Text(f"Table: {journal.folder / TABLE_FILE}\nReport: {journal.folder / PAGE_FILE}")
+    files = Text(f"Table: {journal.folder / TABLE_FILE}\nReport: {journal.folder / REPORT_FILE}")
     console.print(table)
     console.print(*(Text(str(line)) for line in lines if line), status, files, sep="\n", soft_wrap=True)

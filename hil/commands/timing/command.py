@@ -10,6 +10,7 @@ from typer import Exit, Option
 from hil.commands.options import Assignments, Cpu, LockMemory, OptionalRig, Out, PlanName, Priority, changes_from
 from hil.common.errors import InputError
 from hil.common.output import is_locked, replacing, require_unlocked
+from hil.common.run_files import PROFILE_FILE, REPORT_FILE
 
 _LEAST_TICKS = 10
 
@@ -60,12 +61,12 @@ def profile(
     except InputError:
         remove_run_folder(folder)
         raise
-    (folder / "profile.json").write_text(text := to_json(asdict(found)), encoding="utf-8")
+    (folder / PROFILE_FILE).write_text(text := to_json(asdict(found)), encoding="utf-8")
     print(*verdict_lines(found), sep="\n")
     if json:
         # A device such as /dev/stdout must not be replaced.
         with replacing(json) if is_locked(json) else nullcontext(json) as copy:
             copy.write_text(text, encoding="utf-8")
-    write_profile_page(found, report := folder / "report.html")
+    write_profile_page(found, report := folder / REPORT_FILE)
     print(f"Report: {report}")
     raise Exit(0 if found.holds else 1)

@@ -13,12 +13,10 @@ import pyarrow as pa
 
 from hil.common.errors import InputError
 from hil.common.in_use import is_in_use
-from hil.record import PLAN_FILE, RECORD_FILE, SUMMARY_FILE
+from hil.common.run_files import LOG_FILE, PLAN_FILE, RECORD_FILE, REPORT_FILE, SUMMARY_FILE
 from hil.record.digest import find_change
 from hil.results.live.progress import Progress
 from hil.results.verdict import Verdict
-
-REPORT_FILE = "report.html"
 
 _DEPTH = 3  # A run that a resumed sweep repeats is in runs/NUMBER/NAME.
 _SURE_AFTER_S = 0.5  # A run takes its lock a moment after its folder.
@@ -181,7 +179,7 @@ def _runs_below(folder: Path, depth: int) -> Iterator[tuple[int, Path]]:
     with suppress(OSError):
         with os.scandir(folder) as listing:
             entries = {entry.name: entry for entry in listing}
-        if PLAN_FILE in entries and entries.keys() & {"run.log", RECORD_FILE}:
+        if PLAN_FILE in entries and entries.keys() & {LOG_FILE, RECORD_FILE}:
             yield entries[PLAN_FILE].stat().st_mtime_ns, folder
         for entry in entries.values():
             if depth and entry.is_dir(follow_symlinks=False):

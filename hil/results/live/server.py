@@ -17,9 +17,10 @@ from tornado.web import Application, HTTPError, RequestHandler
 
 from hil.common.errors import InputError
 from hil.common.process import SLICE_S
+from hil.common.run_files import REPORT_FILE
 from hil.results.html.feeder_map import map_data
 from hil.results.html.page import embedded, render_page
-from hil.results.live.follower import REPORT_FILE, Follower
+from hil.results.live.follower import Follower
 
 _LOOPBACK = "127.0.0.1"
 # Another site can point its own name at loopback, and its scripts could then read the run.
