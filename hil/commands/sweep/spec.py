@@ -16,6 +16,7 @@ import tomli_w
 
 from hil.commands.sweep.trials import Trial
 from hil.common.errors import InputError
+from hil.common.toml.schema import Table
 from hil.plan import Plan, find_plans, is_suite
 from hil.plan.overrides import parse_value
 from hil.run import load_jobs
@@ -23,6 +24,16 @@ from hil.run.provenance import provenance
 
 MAX_VARIANTS = 10_000
 MAX_RUNS = 10_000_000
+
+# A fingerprint stays as the first release made it, so that a later one still recognises a finished sweep. The keys that
+# were added since therefore count only where a plan gives them. Our version is fixed, as the journal names the code.
+_ADDED_KEYS = {
+    "plan": {"line", "model_check"},
+    "feeder": {"meter_averaging_s", "meter_refresh_s", "meter_delay_s"},
+    "der": {"priority", "setpoint_resolution", "reports_power", "curtailable"},
+    "controller": {"setup"},
+}
+_OWN_VERSION = {"feeder-hil": "0.1.0"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class SweepSpec:
     variants: tuple[Mapping[str, Any], ...]  # The varied keys, with their values.
     seeds: range
     checks: tuple[str, ...]  # The names of the checks of all variants.
-    fingerprint: str  # Changes with anything that could change a result: a plan, a file that it uses, or a version.
+    fingerprint: str  # Changes with anything that could change a result: a plan, a file that it uses, or a library.
     files: tuple[Path, ...]  # Those that the runs read.
     external: bool  # Whether a variant's controller is another program or a board.
 
@@ -119,8 +130,12 @@ def _split(text: str) -> list[str]:
 
 
 def _keys_of(plan: Plan) -> dict[str, Any]:
-    """A table that the first release lacked is left out unless given, so that its sweeps are still recognised."""
-    return plan.model_dump(mode="json", exclude=None if plan.model_check else {"model_check"})
+    def unused(table: Table, key: str) -> dict[str, Any]:
+        return dict.fromkeys(_ADDED_KEYS[key] - table.model_fields_set, True)
+
+    tables = {key: unused(getattr(plan, key), key) for key in ("feeder", "controller")}
+    ders = {at: unused(der, "der") for at, der in enumerate(plan.der)}
+    return plan.model_dump(mode="json", exclude=unused(plan, "plan") | tables | {"der": ders})
 
 
 def make_spec(
@@ -152,7 +167,7 @@ def make_spec(
     if problems:
         raise InputError(*problems.values())
     origin = provenance(used := tuple(sorted(files)))
-    digest.update(json.dumps([origin["versions"], origin["file_hashes"]]).encode())
+    digest.update(json.dumps([origin["versions"] | _OWN_VERSION, origin["file_hashes"]]).encode())
     name, path = scenario.plan.name, find_plans(plan)[0].resolve()
     changes = {key: value for key, value in changes.items() if key != "seed"}
     span = range(scenario.plan.seed, scenario.plan.seed + seeds)
