@@ -105,7 +105,7 @@ def customer_notes(
 
 
 def unplayed_notes(dss: Any, *, timed: bool) -> Iterator[str]:
-    """What would vary in a time-series study of the model, and stands still here."""
+    """What would vary in a time-series study of the model, and is constant here."""
     if shaped := {f"load.{x.Name()}": x.kW() for x in each(dss.Loads) if x.Daily() or x.Yearly() or x.Duty()}:
         yield (
             f"the model's load shapes are not played, so their loads stay at {sum(shaped.values()):.6g} kW in all, "

@@ -80,7 +80,7 @@ class PlantConnection:
             return not lost, unheard
         if not controls_ders:
             return False, unheard
-        # The DERs on the links that still answer get their time to go safe before anything is stopped.
+        # The DERs on the links that still answer get time to reach their safe setpoints before any link stops.
         period_s, power = self.config.period_s, SafePower(self.binding, self.plant, lost)
         problem = power.wait(max(self.clock.host_s(period_s * 1e9) / period_s, 1.0))
         if lost or problem:

@@ -150,7 +150,7 @@ class BareFrames:
             if any(len(run) < 2 for run in rivals.values()):
                 return None
             moves = {at: self._progress(run[1], run[0]) for at, run in rivals.items()}
-            # Read a byte off, a counter stands still or moves 256 times as fast.
+            # Read a byte off, a counter is frozen or moves 256 times as fast.
             return min((at for at in moves if moves[at] > 0), key=moves.__getitem__, default=None)
         chosen = list(rivals)
         if len(chosen) > 1:

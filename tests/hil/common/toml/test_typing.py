@@ -102,6 +102,10 @@ def test_a_number_as_a_name_keeps_its_spelling(bus):
     assert Der.model_validate(parse_assignments([f"bus={bus}", "q_max_kvar=1"])).bus == bus
 
 
+def test_an_optional_choice_is_taken_in_any_spelling():
+    assert Der.model_validate({"bus": "49", "q_max_kvar": 1, "priority": " Watt"}).priority == "watt"
+
+
 def test_what_has_one_meaning_gives_the_clean_plan(typed, tmp_path):
     (tmp_path / "new").mkdir()
     shutil.copy(typed().with_name("two.dss"), tmp_path / "new/test.dss")
