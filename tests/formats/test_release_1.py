@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pytest
 
 from hil import open_run, run_plan
 from hil.record import open_record
@@ -19,19 +18,7 @@ from hil.run.replay import replay
 ONE = Path(__file__).with_name("1")
 
 
-def assert_within(stored, now, where=""):
-    """Everything that was stored is still there. A later release may add to it."""
-    if isinstance(stored, dict):
-        for key, value in stored.items():
-            assert_within(value, now[key], f"{where}.{key}")
-    elif isinstance(now, list):
-        for at, pair in enumerate(zip(stored if isinstance(stored, list) else [stored], now, strict=True)):
-            assert_within(*pair, f"{where}[{at}]")
-    else:
-        assert now == (pytest.approx(stored) if isinstance(stored, float) else stored), where
-
-
-def test_the_plan_and_the_rig_file_open_whole_and_fit():
+def test_the_plan_and_the_rig_file_open_whole_and_fit(assert_within):
     binding = load_jobs(str(ONE / "plan.toml"), ONE / "rig.toml", {})[0].binding
     plan = tomllib.loads((ONE / "plan.toml").read_text())
     plan["feeder"]["load_profile"]["file"] = str((ONE / "load.csv").resolve())
@@ -40,7 +27,7 @@ def test_the_plan_and_the_rig_file_open_whole_and_fit():
     assert binding.config.safe[binding.config.writes.index("Qref_pv")] == -10_000
 
 
-def test_the_record_gives_its_numbers_and_its_summary(tmp_path):
+def test_the_record_gives_its_numbers_and_its_summary(tmp_path, assert_within):
     record = open_record(ONE / "run")
     table = pa.ipc.open_stream(record.path).read_all()
     for name in table.column_names:
