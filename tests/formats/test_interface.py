@@ -1,6 +1,6 @@
-"""What a program written against the first release may rely on. A later release may add to it, and nothing else.
+"""What a program written against a release may rely on. A later release may add to it, and nothing else.
 
-`tests/formats/interface-1.json` was written by running this file in the first release. Never edit or regenerate it.
+Each `tests/formats/interface-N.json` was written by running this file in release N. Never edit or regenerate them.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ import typer.main
 from hil import run_plan
 from hil.cli import app
 
-RELEASED = Path(__file__).with_name("interface-1.json")
+RELEASED = [Path(__file__).with_name(f"interface-{release}.json") for release in (1, 2)]
 SCHEMAS = Path(__file__).parents[2] / "schemas"
 PACKAGES = ("hil", "control_core", "fallback_plant")
 # The imports that the first release's manual shows, and its entry points.
@@ -128,7 +128,11 @@ def results(folder):
 
 def pytest_options():
     said = subprocess.run([sys.executable, "-m", "pytest", "--help"], capture_output=True, text=True, check=True).stdout
-    return {word.partition("=")[0].rstrip("."): {} for word in said.split() if word.startswith(("--hil", "hil_"))}
+    return {
+        word.partition("=")[0].rstrip("."): {}
+        for word in said.split()
+        if word.startswith(("--hil", "hil_", "--feeder-hil", "feeder_hil"))
+    }
 
 
 PARTS = {"names": names, "commands": commands, "files": files, "results": results, "pytest": pytest_options}
@@ -148,7 +152,8 @@ def broken(released, now, where=""):
 
 @pytest.mark.parametrize("part", PARTS)
 def test_all_that_was_released_is_still_there(part, tmp_path):
-    assert list(broken(json.loads(RELEASED.read_text())[part], present(part, tmp_path))) == []
+    now = present(part, tmp_path)
+    assert [loss for path in RELEASED for loss in broken(json.loads(path.read_text())[part], now, path.stem)] == []
 
 
 def test_a_loss_or_a_change_is_found_and_an_addition_is_not():
