@@ -27,7 +27,7 @@ _ALGORITHMS = ("normal", "newton")  # by the engine's numbers
 _DUPLICATE_ERROR, _HUNTING_ERROR = 266, 485
 _METERS = ("monitor.", "energymeter.", "sensor.")
 # The settings that outlive `clear`. Some can be set only while there is a circuit.
-_RESET = ("clear", "new circuit.blank", "set defaultbasefrequency=60 earthmodel=deri numallociterations=2", "clear")
+_RESET = "set defaultbasefrequency=60 earthmodel=deri numallociterations=2"
 
 # The bindings keep every context alive for good, so emptied ones are used again.
 _idle_contexts: list[Any] = []
@@ -51,7 +51,8 @@ def _take_context() -> Any:
 
 
 def _release_context(dss: Any) -> None:
-    for text in _RESET:
+    blank = () if dss.Basic.NumCircuits() else ("clear", "new circuit.blank")
+    for text in (*blank, _RESET, "clear"):
         dss.Text.Command(text)
     _idle_contexts.append(dss)
 
@@ -161,7 +162,7 @@ class Engine:
         except self.errors as error:
             self._start_cold = True
             raise SolveError(describe(error)) from error
-        if not np.isfinite(volts).all():
+        if np.count_nonzero(np.isfinite(volts)) < len(volts):  # Quicker than `all`.
             raise SolveError("the power flow gives voltages that are not finite")
         self._start_cold, self._solved = False, True
         return volts.view(np.complex128)

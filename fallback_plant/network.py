@@ -123,8 +123,8 @@ def _off_phase(terminals: list[Terminal], phases: list[int]) -> Iterator[tuple[t
 
 def _returns(phases: list[int], used: list[tuple[int, int]], possible: list[int]) -> dict[int, int]:
     """Each phase returns as most of its customers do, or else as those of the bus do, or else by the first way."""
-    if not possible:
-        return {}
+    if len(possible) < 2:
+        return dict.fromkeys(phases, possible[0]) if possible else {}
     own, shared = Counter(used), Counter(b for _, b in used)
     return {phase: max(possible, key=lambda b: (own[phase, b], shared[b])) for phase in phases}
 

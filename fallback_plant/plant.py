@@ -2,38 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import review
+from .building import build_feeder, settling_mode
 from .circuit import Circuit, read_circuit
 from .commands import Model
-from .controls import INVERTER_CONTROLS, SWITCH_CONTROLS, enabled_elements, only_controls
-from .ders import DER_FLOOR_PU, Der, Floats, Inverters, InverterSettings, connect
-from .engine import ControlMode, Engine, describe, each
+from .controls import INVERTER_CONTROLS, only_controls
+from .ders import Der, Floats
+from .engine import ControlMode, Engine, each
 from .equipment import (
-    Devices,
-    Sources,
     line_current_a,
-    open_disabled_lines,
     operate_line,
-    read_lines,
     transformer_flows,
 )
-from .errors import DerError, ModelError, SolveError
 from .flatten import FlatModel, Flattener
 from .geometry import Geometry, read_geometry
-from .injections import Generators, Loads
 from .inventory import Inventory, take_inventory
-from .network import Voltmeters, by_node, find_buses, measured_branches
+from .network import by_node
 from .noise import METER_STREAM, Noise
-from .orphans import remove_orphans
-from .photovoltaics import element_names, find_replaced, replacement_notes, take_out, take_over_wiring
-from .terminals import read_customers
-from .volt_watt import VoltWattLoop
+from .photovoltaics import element_names
 
 Controls = Literal["off", "frozen", "timed"]
 
@@ -99,115 +90,24 @@ class Plant:
         if not 0 < period_s < math.inf:
             raise ValueError(f"period_s must be positive and finite, not {period_s}")
         self._ders, self._controls, self._period_s, self._tick = tuple(ders), controls, period_s, 0
-        self.notes: tuple[str, ...] = ()
         self._model, self._engine = model, Engine()
         try:
-            self._build(model, load_noise, seed)
+            self._feeder = feeder = build_feeder(self._engine, model, self._ders, controls, load_noise, period_s, seed)
+            self._positions = feeder.devices.read()
         except BaseException:
             self.close()
             raise
-        self._meter_noise = Noise(seed, METER_STREAM, len(self.nodes), 0.0, meter_noise_pu) if meter_noise_pu else None
-
-    def _build(self, model: Model, load_noise: float, seed: int) -> None:
-        engine = self._engine
-        try:
-            engine.load(model)
-        except engine.errors as error:
-            raise ModelError(f"{model.path}: {describe(error)}") from error
-        try:
-            self._model_controls_off = engine.dss.Solution.ControlMode() == ControlMode.HELD
-            notes = review.check_frequency(engine.dss, model)
-            open_disabled_lines(engine.dss)
-            closed = [name for name, (_, is_closed) in read_lines(engine.dss).items() if is_closed]
-            notes += self._first_solve()
-            self._loads = Loads(engine, load_noise, seed)
-            self._sources, self._devices = Sources(engine), Devices(engine)
-            self.source_pu, self.devices = self._sources.model_pu, self._devices.names
-            self.source_base_v = self._sources.base_v
-            self._add_ders()
-            self.settle()
-            if read_lines(engine.dss) != self._lines:  # the model's own switch controls have acted
-                self._map_nodes()
-                self._map_ders()
-            opened = [name for name in closed if not self.switches.get(name, True)]
-            notes += review.customer_notes(self._customers, self.node_branches, self.phasors(), opened)
-            notes += replacement_notes(self._replaced, self._ders, self.der_settings, list(self._generators.p_kw))
-            notes += review.unplayed_notes(engine.dss, timed=self._controls == "timed")
-            self.notes = (*engine.notes, *self.notes, *notes)
-        except DerError:
-            raise
-        except (ModelError, SolveError) as error:
-            raise ModelError("; ".join([f"{model.path}: {error}", *engine.leftovers])) from error
-        except engine.errors as error:
-            raise ModelError(f"{model.path}: {describe(error)}") from error
-
-    def _first_solve(self) -> list[str]:
-        """Solve the model as it is written, with its switches in their normal state."""
-        engine, notes = self._engine, []
-        try:
-            self._volts = engine.solve(ControlMode.HELD)
-        except SolveError:
-            if not (note := remove_orphans(engine.dss)):
-                raise
-            notes.append(note)
-            engine.start_cold()
-            self._volts = engine.solve(ControlMode.HELD)
-        if not self._model_controls_off and enabled_elements(engine.dss, SWITCH_CONTROLS):
-            with only_controls(engine.dss, SWITCH_CONTROLS):
-                engine.solve(ControlMode.INSTANT)
-            engine.start_cold()
-            self._volts = engine.solve(ControlMode.HELD)
-        return notes
-
-    def _add_ders(self) -> None:
-        engine = self._engine
-        self._customers = list(read_customers(engine.dss))
-        self._map_nodes()
-        self._replaced = find_replaced(engine.dss, self._ders, self._buses, controls_off=self._model_controls_off)
-        kept = [
-            self._replaced[at].settings if at in self._replaced else InverterSettings() for at in range(len(self._ders))
-        ]
-        self.der_settings = tuple(
-            settings if der.var_priority is None else replace(settings, var_priority=der.var_priority)
-            for der, settings in zip(self._ders, kept, strict=True)
-        )
-        self._map_ders()
-        self._generators: Generators = Generators(engine, [connection.terminal for connection in self._connections])
-        self._inverters = Inverters(self._ders, self.der_settings, self._period_s)
-        if self._replaced:  # with no solve in between, since the feeder may not stand without their power
-            take_out(engine.dss, self._ders)
-            self._generators.write(self._inverters.p_kw, self._inverters.q_kvar)
-            self._volts = engine.solve(ControlMode.HELD)
-            self._map_nodes()
-            self._map_ders()
-        self.inverter_controls = tuple(enabled_elements(engine.dss, INVERTER_CONTROLS))
-
-    def _map_nodes(self) -> None:
-        """Decide from the last solve what is measured."""
-        dss, volts = self._engine.dss, self.phasors()
-        self._buses, bases = find_buses(dss, volts, self._customers)
-        meters = measured_branches(self._buses)
-        self._meters = Voltmeters(meters.values(), dss.Circuit.AllNodeNames())
-        self.nodes, self.base_v, self.node_branches = tuple(meters), self._meters.base_v, self._meters.branches
-        self.notes = tuple(review.measurement_notes(meters, bases, volts))
-        self._lines = read_lines(dss)
+        self._power_flow = flow = feeder.power_flow
+        self._loads, self._generators, self._inverters = flow.loads, flow.generators, flow.inverters
+        self._meters, self._lines, self._devices = flow.meters, feeder.network.lines, feeder.devices
+        self.nodes, self.base_v, self.node_branches = feeder.network.nodes, flow.meters.base_v, flow.meters.branches
+        self.der_nodes = tuple(connection.nodes for connection in feeder.connections)
+        self.der_branches = tuple(connection.terminal.branches for connection in feeder.connections)
+        self.der_settings, self.inverter_controls = feeder.der_settings, feeder.inverter_controls
+        self.source_pu, self.source_base_v = feeder.sources.model_pu, feeder.sources.base_v
         self.switches = {name: closed for name, (_, closed) in self._lines.items()}
-
-    def _map_ders(self) -> None:
-        v_pu = dict(zip(self.nodes, self._meters.read(self._volts), strict=True))
-        self._connections = take_over_wiring(self._replaced, connect(self._ders, self._buses, v_pu))
-        self.der_nodes = tuple(connection.nodes for connection in self._connections)
-        self.der_branches = tuple(connection.terminal.branches for connection in self._connections)
-        curves = {
-            at: (curve, system.terminal)
-            for at, system in self._replaced.items()
-            if (curve := system.settings.volt_watt)
-        }
-        self._volt_watt = VoltWattLoop(curves, self._engine.dss.Circuit.AllNodeNames()) if curves else None
-        index = {node: i for i, node in enumerate(self.nodes)}
-        # Three to a DER, repeated where it has fewer, so that one lookup serves them all.
-        rows = [[index[node] for node in (nodes * 3)[:3]] for nodes in self.der_nodes]
-        self._terminals = np.array(rows, dtype=np.intp).reshape(-1, 3)
+        self.devices, self.notes = feeder.devices.names, feeder.notes
+        self._meter_noise = Noise(seed, METER_STREAM, len(self.nodes), 0.0, meter_noise_pu) if meter_noise_pu else None
 
     def close(self) -> None:
         """Free the engine. The attributes stay readable."""
@@ -226,7 +126,7 @@ class Plant:
 
     def set_source_pu(self, v_pu: float) -> None:
         _require_non_negative(v_pu=v_pu)
-        self._sources.set_pu(v_pu)
+        self._feeder.sources.set_pu(v_pu)
 
     def set_switch(self, name: str, closed: bool) -> None:
         operate_line(self._engine.dss, self._line_index(name), closed=closed)
@@ -268,8 +168,7 @@ class Plant:
 
         A new plant has done so. Call it again to start a run from another load scale or DER power.
         """
-        mode = ControlMode.HELD if self._controls == "off" else ControlMode.INSTANT
-        self._flow(self._inverters.q_kvar.copy(), None, mode)
+        self._flow(self._inverters.q_kvar.copy(), None, settling_mode(self._controls))
         self._positions = self._devices.read()
 
     def settle_inverter_controls(self, q_delivered_kvar: ArrayLike, tick: int | None = None) -> None:
@@ -307,11 +206,11 @@ class Plant:
 
     def phasors(self) -> dict[str, complex]:
         """The volts to ground in the last `step` or `solve`, at every node of the engine and at `GROUND`."""
-        return by_node(self._engine.dss, self._volts)
+        return by_node(self._engine.dss, self._power_flow.volts)
 
     def cut_off_kw(self) -> float:
         """The rated power of the loads that had no voltage in the last `step` or `solve`."""
-        return sum(review.cut_off_kw(self._customers, self.phasors()).values())
+        return sum(review.cut_off_kw(self._feeder.customers, self.phasors()).values())
 
     def transformer_flows(self) -> dict[str, tuple[complex, float]]:
         """The kW + j kvar through each transformer in the last `step` or `solve`, and its kVA. Regulators excepted."""
@@ -341,20 +240,19 @@ class Plant:
         Nothing is solved. The last scale stays set.
         """
         dss = self._engine.dss
-        at_bus = [load.Idx() for load in each(dss.Loads) if dss.CktElement.BusNames()[0].partition(".")[0] == bus]
-        powers = np.zeros((len(ticks), 2))
-        for row, tick, scale in zip(powers, map(int, ticks), map(float, scales), strict=True):
-            self.set_load_scale(scale)
-            self._loads.write(tick)
-            for index in at_bus:
-                dss.Loads.Idx(index)
-                row += dss.Loads.kW(), dss.Loads.kvar()
-        return powers
+        at_bus = np.flatnonzero([dss.CktElement.BusNames()[0].partition(".")[0] == bus for _ in each(dss.Loads)])
+        if not np.isfinite(scales).all():
+            raise ValueError(f"scales must be finite, not {scales}")
+        if len(scales):
+            self.set_load_scale(float(scales[-1]))
+        return self._loads.demand(at_bus, ticks, scales)
 
     def inventory(self) -> Inventory:
         """The feeder's load, its PV systems and the buses that can take a DER. Nothing moves."""
         v_pu = dict(zip(self.nodes, self.solve(self._inverters.q_kvar), strict=True))
-        return take_inventory(self._engine.dss, self._buses, v_pu, controls_off=self._model_controls_off)
+        return take_inventory(
+            self._engine.dss, self._feeder.network.buses, v_pu, controls_off=self._feeder.controls_off
+        )
 
     def geometry(self) -> Geometry:
         """The buses, their coordinates and what joins them, with the switches as they stand. Nothing moves."""
@@ -384,40 +282,9 @@ class Plant:
 
     def _flow(self, q_kvar: Floats, tick: int | None, mode: ControlMode) -> Floats:
         """Solve and read the meters. The entries of `q_kvar` for DERs on dead buses are set to zero."""
-        self._loads.write(tick)
-        v_pu = self._solve_at(self._inverters.active_kw(q_kvar), q_kvar, mode)
-        if q_kvar.size and v_pu[self._terminals].min() < DER_FLOOR_PU:
-            v_pu = self._drop_dead_ders(q_kvar, v_pu)
+        v_pu = self._power_flow.solve(q_kvar, tick, mode)
         if tick is not None and self._meter_noise:
             v_pu += self._meter_noise.at(tick) * (v_pu > _DEAD_PU)
-        return v_pu
-
-    def _solve_at(self, offered_kw: Floats, q_kvar: Floats, mode: ControlMode) -> Floats:
-        if self._volt_watt is None:
-            self._generators.write(offered_kw, q_kvar)
-            self._volts = self._engine.solve(mode)
-            return self._meters.read(self._volts)
-
-        def held(p_kw: Floats) -> NDArray[np.complex128]:
-            self._generators.write(p_kw, q_kvar)
-            return self._engine.solve(ControlMode.HELD)
-
-        self._volts = self._volt_watt.solve(offered_kw, held)
-        if mode != ControlMode.HELD:  # The model's controls must not see the trial powers.
-            self._engine.solve(mode)
-            self._volts = self._volt_watt.solve(offered_kw, held)
-        return self._meters.read(self._volts)
-
-    def _drop_dead_ders(self, q_kvar: Floats, v_pu: Floats) -> Floats:
-        dead = v_pu[self._terminals].min(axis=1) < DER_FLOOR_PU
-        if v_pu[self._terminals[dead]].any():
-            self._engine.start_cold()  # not plainly cut off: see what is left without these DERs
-        q_kvar[dead] = 0.0
-        v_pu = self._solve_at(self._inverters.active_kw(q_kvar) * ~dead, q_kvar, ControlMode.HELD)
-        changed = dead != (v_pu[self._terminals].min(axis=1) < DER_FLOOR_PU)
-        if changed.any():
-            name = self._ders[int(changed.argmax())].name
-            raise SolveError(f'the voltage collapses at DER "{name}": the feeder cannot carry its power')
         return v_pu
 
 
@@ -426,7 +293,7 @@ def _vector(values: ArrayLike, size: int, name: str) -> Floats:
     vector = np.asarray(values, dtype=np.float64)
     if vector.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
-    if not np.isfinite(vector).all():
+    if np.count_nonzero(np.isfinite(vector)) < size:  # Quicker than `all`.
         raise ValueError(f"{name} must be finite, not {vector}")
     return vector
 

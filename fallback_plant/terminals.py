@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from .engine import each
@@ -49,7 +50,7 @@ class Terminal:
         """Across each phase of the element."""
         return 1e3 * self.kv / (1 if self.delta or self.phases == 1 else math.sqrt(3))
 
-    @property
+    @cached_property
     def branches(self) -> tuple[Branch, ...]:
         return tuple(Branch(node_name(self.bus, a), node_name(self.bus, b), self.rated_v) for a, b in self.pairs)
 
