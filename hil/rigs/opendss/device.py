@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 
 import fallback_plant
 from hil.common.errors import PlantError, join_names
-from hil.common.signals import DELIVERED, POWER_LIMIT, SETPOINT, VOLTAGE, Floats, signals
+from hil.common.signals import CLOSED, DEAD_BELOW_PU, DELIVERED, POWER_LIMIT, SETPOINT, SOURCE, VOLTAGE, Floats, signals
 from hil.links.interface import Capabilities, RunConfig, Sample
 from hil.plan.feeder.plant import InputWriter, PlantSpec, input_setters
-
-_DEAD_PU = 0.01
 
 
 class SoftwareDevice:
@@ -66,7 +64,10 @@ class SoftwareDevice:
         self._setpoints_at = np.flatnonzero(writes < len(self._ders))
         self._ders_set = writes[self._setpoints_at]
         self._q_kvar = np.zeros(len(self._ders))
-        self._dead = 0
+        self._switches_at = np.flatnonzero([name.startswith(f"{CLOSED}:") for name in config.writes])
+        self._source_at = np.flatnonzero([name == SOURCE for name in config.writes])
+        self._switches: bytes | None = None
+        self._dead, self._cut_off_kw = 0, 0.0
         self._written = np.array(config.initial)
         self._solve(0)
 
@@ -111,11 +112,19 @@ class SoftwareDevice:
         self._solved_ns = time.perf_counter_ns()
 
     def _watch_protection(self, v_pu: Floats, tick: int) -> None:
-        """Warn of load that is lost while the run goes on, as when one of the model's fuses blows."""
-        dead = np.count_nonzero(v_pu < _DEAD_PU)
-        if tick and dead > self._dead and (lost_kw := self._plant.cut_off_kw()):
+        """Warn of load that the model's own protection cuts off while the run goes on, as when a fuse blows.
+
+        What is lost in a tick in which the plan operates a switch is the plan's doing, and the run's notes tell of it.
+        """
+        dead, switches = int(np.count_nonzero(v_pu < DEAD_BELOW_PU)), self._written[self._switches_at].tobytes()
+        switched = switches != self._switches
+        # In a deep sag of the plan's own, any node may read as if it were dead.
+        if (dead == self._dead and not switched) or (self._written[self._source_at] < 2 * DEAD_BELOW_PU).any():
+            return
+        before_kw, self._cut_off_kw = self._cut_off_kw, self._plant.cut_off_kw() if dead else 0.0
+        self._dead, self._switches = dead, switches
+        if not switched and (lost_kw := self._cut_off_kw - before_kw) > 0:
             self._warnings.append(f"from {tick * self._spec.period_s:g} s, {lost_kw:.6g} kW of load is cut off")
-        self._dead = dead
 
     def _optional_readings(self) -> tuple[Floats, ...]:
         wanted = self._spec.optional

@@ -87,13 +87,26 @@ def test_load_that_a_plans_switch_cuts_off_is_given_in_kw(plan):
     assert any("75 kW of load has no supply" in note for note in load_scenario(path).notes())
 
 
-def test_load_that_a_fuse_cuts_off_during_the_run_is_reported(plan, run_fast):
+@pytest.mark.parametrize(
+    "earlier",
+    [
+        "",
+        'kind = "switch"\nopen = "bd"',
+        'kind = "switch"\nopen = "bd"\nuntil_s = 0.6',
+        'kind = "source"\nv_pu = 0.005\nuntil_s = 0.6',
+    ],
+    ids=["alone", "after a switch opens", "after it opens and closes", "after a deep sag"],
+)
+def test_only_the_load_that_a_fuse_cuts_off_during_the_run_is_reported(plan, run_fast, earlier):
     lateral = """
     new line.bc bus1=b bus2=c r1=0.1 x1=0.1 r0=0.1 x0=0.1 c1=0 c0=0
     new load.farm bus1=c kv=10 kw=200 kvar=0
     new tcc_curve.link npts=2 c_array=[1 100] t_array=[0.25 0.25]
     new fuse.f monitoredobj=line.bc fusecurve=link ratedcurrent=15
+    new line.bd bus1=b bus2=d
+    new load.mill bus1=d kv=10 kw=75
     """
     doubling = '[[event]]\nkind = "load"\nat_s = 1\nscale = 2'
+    doubling += earlier and f"\n[[event]]\nat_s = 0.3\n{earlier}"
     notes = run_fast(plan(lateral, 'bus = "b"\nq_max_kvar = 100', doubling, controls="timed")).record.ending.notes
     assert notes == ("the plant warned: from 1.3 s, 200 kW of load is cut off",)
