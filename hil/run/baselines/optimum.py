@@ -1,9 +1,10 @@
-"""The best setpoints for a noise-free feeder, by Gauss-Newton steps that SciPy solves within the limits."""
+"""The best setpoints for a noise-free feeder, by Gauss-Newton steps within the limits."""
 
 import numpy as np
 
 from fallback_plant import Plant, SolveError
 from hil.common.signals import DEAD_BELOW_PU, Floats
+from hil.run.baselines.least_squares import bounded_least_squares
 
 _MAX_STEPS = 30
 _MAX_HALVINGS = 8
@@ -73,8 +74,6 @@ class Optimiser:
 
 
 def _bounded_step(matrix: Floats, error: Floats, low_kvar: Floats, high_kvar: Floats) -> Floats:
-    from scipy.optimize import lsq_linear  # Slow to import, and of no use to a run on a rig.
-
     sizes = np.linalg.norm(matrix, axis=0)
     free = (low_kvar < high_kvar) & (sizes > 0)
     step_kvar = np.zeros(len(sizes))
@@ -82,5 +81,5 @@ def _bounded_step(matrix: Floats, error: Floats, low_kvar: Floats, high_kvar: Fl
         # In units of each DER's effect, and cut down to a square problem with the same solution.
         square = np.asarray(np.linalg.qr(np.column_stack((matrix[:, free] / sizes[free], error)), mode="r"))
         bounds = low_kvar[free] * sizes[free], high_kvar[free] * sizes[free]
-        step_kvar[free] = lsq_linear(square[:, :-1], square[:, -1], bounds, method="bvls", tol=1e-13).x / sizes[free]
+        step_kvar[free] = bounded_least_squares(square[:, :-1], square[:, -1], *bounds) / sizes[free]
     return step_kvar.clip(low_kvar, high_kvar)
