@@ -24,8 +24,10 @@ _NAMED_IN = {"der": "ders", "line": "lines"}  # The key by which checks and even
 _LONGEST_CAUSE = 2000
 
 
-def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
+def load_scenario(path: Path, changes: Mapping[str, Any] | None = None, *, with_map: bool = True) -> Scenario:
     """Read a plan, change the keys in `changes`, and check it against its feeder.
+
+    Only a report's map needs the feeder's geometry, which is slow to read. Without `with_map` it is left out.
 
     Raises:
         InputError: With a line for each error, naming file, key and cause.
@@ -36,7 +38,7 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     data.setdefault("name", decode_name(path.stem))
     resolve_changed_paths(data, path.parent)
     try:
-        return replace(build_scenario(Plan.model_validate(data), path), bases=layers.bases)
+        return replace(build_scenario(Plan.model_validate(data), path, with_map=with_map), bases=layers.bases)
     except ValidationError as error:
         problems = list(problems_in(error, homes_in(Plan) | {"replaces": ""}))
         if error.error_count() <= MAX_PROBLEMS:

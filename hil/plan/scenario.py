@@ -162,11 +162,11 @@ class Scenario:
         return found
 
 
-def build_scenario(plan: Plan, path: Path) -> Scenario:
+def build_scenario(plan: Plan, path: Path, *, with_map: bool = True) -> Scenario:
     """Raises `PlanProblemsError` with all that is wrong, as far as the feeder can be loaded to tell."""
     problems = [*_own_problems(plan), *on_rig_problems(plan)]
     spec = plant_spec(plan)
-    feeder = inspect_feeder(spec, problems)
+    feeder = inspect_feeder(spec, problems, with_map=with_map)
     series = _load_profiles(plan, problems)
     problems += scale_problems(plan, series)
     if feeder is None:

@@ -45,7 +45,7 @@ class Executor(Protocol):
 def run_trial(trial: Trial) -> TrialResult:
     """Run on the software plant, on simulated time. Whatever goes wrong becomes the row."""
     try:
-        scenario = load_scenario(trial.plan, {**trial.changes, "seed": trial.seed})
+        scenario = load_scenario(trial.plan, {**trial.changes, "seed": trial.seed}, with_map=False)
         with tempfile.TemporaryDirectory(prefix="hil-", ignore_cleanup_errors=True) as scratch:
             return row_of(trial, run_scenario(scenario, fast=True, out=Path(scratch), full=False))
     except (InputError, PlantError, OSError) as error:

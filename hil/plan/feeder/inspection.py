@@ -31,7 +31,7 @@ class FeederInfo:
     node_branches: dict[str, fallback_plant.Branch]
     der_branches: tuple[tuple[fallback_plant.Branch, ...], ...]
     der_settings: tuple[InverterSettings, ...]
-    geometry: Geometry
+    geometry: Geometry | None
 
 
 def plant_spec(plan: Plan) -> PlantSpec:
@@ -65,7 +65,7 @@ def p_at_load(p_kw: float, kva: float | None) -> float:
     return p_kw if kva is None else max(-kva, min(p_kw, kva))
 
 
-def inspect_feeder(spec: PlantSpec, problems: list[Problem]) -> FeederInfo | None:
+def inspect_feeder(spec: PlantSpec, problems: list[Problem], *, with_map: bool) -> FeederInfo | None:
     if not spec.model.is_file():
         hint = suggest(spec.model.name, bundled_feeders())
         problems.append(Problem(("feeder", "model"), f"{spec.model} is no file or bundled feeder{hint}"))
@@ -85,13 +85,13 @@ def inspect_feeder(spec: PlantSpec, problems: list[Problem]) -> FeederInfo | Non
                 dict(zip(plant.nodes, plant.node_branches, strict=True)),
                 plant.der_branches,
                 plant.der_settings,
-                plant.geometry(),
+                plant.geometry() if with_map else None,
             )
     except fallback_plant.DerError as error:
         for at, cause in error.faults.items():
             problems.append(Problem(("der", at, error.key), cause.removeprefix(f"{error.key} ")))
         # Without its DERs the feeder still serves to check the names in events and checks.
-        return inspect_feeder(spec.model_copy(update={"ders": ()}), problems)
+        return inspect_feeder(spec.model_copy(update={"ders": ()}), problems, with_map=False)
     except fallback_plant.ModelError as error:
         problems += [Problem(("feeder", "model"), problem) for problem in error.problems]
         return None

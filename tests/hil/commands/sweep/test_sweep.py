@@ -22,7 +22,7 @@ from hil.commands.sweep.spec import make_spec
 from hil.commands.sweep.trials import Trial, run_trial
 from hil.common.errors import AbortedError, InputError, PlantError
 from hil.common.interrupts import InterruptHandler
-from hil.plan import load_scenario
+from hil.plan import bundled_plans, load_scenario
 from hil.results.suite import Outcome
 from hil.results.verdict import Verdict
 from hil.rigs.config.rig_file import load_rig
@@ -216,3 +216,9 @@ def test_a_signal_neither_loses_a_finished_run_nor_hides_an_unsafe_rig(plan, rig
     result = replace(result, record=replace(result.record, ending=ending))
     with pytest.raises(PlantError, match="did not confirm its safe state"):
         next(executor.run(trials))
+
+
+def test_a_sweeps_run_reads_no_geometry(monkeypatch):
+    monkeypatch.setattr("fallback_plant.Plant.geometry", lambda plant: pytest.fail("only a report needs it"))
+    changes = {"controller": {"kind": "none"}, "duration_s": 0.3, "check": [{"kind": "voltage_band", "min_pu": 0.5}]}
+    assert run_trial(Trial(0, 1, bundled_plans()["ieee123"], changes)).verdict == Verdict.PASS
