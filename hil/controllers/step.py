@@ -18,7 +18,7 @@ def checked_step(controller: Controller, seen: Observation, ders: Sequence[str])
     except (Exception, SystemExit) as error:
         raise ControllerError(f"it raised {describe_exception(error)}") from error
     q_kvar = _vector(returned, len(ders), "it returned")
-    if not (finite := np.isfinite(q_kvar)).all():
+    if np.count_nonzero(finite := np.isfinite(q_kvar)) < len(ders):  # Quicker than `all`.
         raise ControllerError(f"it returned NaN or infinity for DER {join_names(np.array(ders)[~finite])}")
     return q_kvar
 

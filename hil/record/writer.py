@@ -109,12 +109,13 @@ class Recorder:
                     self._failure = error
 
     def _write(self, rows: list[TickRecord], metadata: dict[bytes, str] | None = None) -> None:
-        columns = [_column([getattr(row, field.name) for row in rows], field.type) for field in self._schema]
+        by_name = dict(zip(TickRecord._fields, zip(*rows, strict=True), strict=False))
+        columns = [_column(by_name.get(field.name, ()), field.type) for field in self._schema]
         self._stream.write_batch(pa.record_batch(columns, schema=self._schema), custom_metadata=metadata)
         self._file.flush()
 
 
-def _column(values: list[object], kind: pa.DataType) -> pa.Array:
+def _column(values: tuple[object, ...], kind: pa.DataType) -> pa.Array:
     # Built from buffers: `pa.array` would import pandas where it is installed, in the middle of a run.
     numbers = np.array(values, dtype=np.int64 if kind == pa.int64() else np.float64)
     buffers = [None, pa.py_buffer(numbers.ravel())]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +10,26 @@ from control_core import Controller, ControllerError
 from hil.common.clock import USABLE_PERIOD_SHARE, Clock
 from hil.common.errors import PlantError
 from hil.common.signals import Floats
+from hil.controllers.remote import RemoteController
 from hil.controllers.step import checked_step
 from hil.plan import Scenario
+from hil.plan.timeline import TickInputs
 from hil.record import Cause, TickRecord
 from hil.rigs.safety.monitor import SafetyLimits, SafetyMonitor
-from hil.rigs.signal_map.readings import Plant, Reading
+from hil.rigs.signal_map.readings import Plant, Reading, Seen
 from hil.run.curtailment import Curtailment
 from hil.run.injection import Injector
 from hil.run.miss_cause import miss_cause
+
+
+class _Setpoints(NamedTuple):
+    """A tick's setpoints within `ranges`, and as they are sent after the plan's injected failures."""
+
+    ranges: TickInputs
+    q_kvar: Floats
+    limit_kw: Floats
+    sent_kvar: Floats
+    sent_kw: Floats
 
 
 class Loop:
@@ -33,7 +46,9 @@ class Loop:
         self._watchdog_s = limits.watchdog_s
         self._sent_ns = 0
         self._on_rig = scenario.plan.controller.on_rig
+        # A controller on the rig reads the rig's own meters and drives its DERs, so there is nothing to impair.
         self._injector = Injector(scenario) if scenario.plan.injects_faults and not self._on_rig else None
+        self._remote = controller if isinstance(controller, RemoteController) else None
         self._best_link_us = math.inf
         self._period_ns = round(context.period_s * 1e9)
         self._health: Floats = getattr(controller, "health", np.empty(0))
@@ -84,35 +99,55 @@ class Loop:
             return ControllerError(f"the controller took {step_us / 1e6:.3g} s for a step, so {beyond}")
         return PlantError(f"this PC paused the harness: {beyond}")
 
+    def _step(self, tick: int, seen: Seen, coming: TickInputs) -> ControllerError | None:
+        """Ask the controller for new setpoints. If it fails, return why."""
+        t_s = round(tick * self._context.period_s, 9)
+        observation = self._curtailment.observation(t_s, seen, coming)
+        try:
+            self._asked_kvar = checked_step(self._controller, observation, self._context.ders)
+            self._asked_kw = self._curtailment.asked_kw(self._controller)
+        except ControllerError as error:
+            return ControllerError(f"the controller failed at {t_s:g} s: {error}")
+        return None
+
+    def _asked_setpoints(self, tick: int, coming: TickInputs) -> _Setpoints:
+        limit_kw = self._curtailment.within_ratings(self._asked_kw)
+        ranges = self._curtailment.under(limit_kw, coming)
+        q_kvar = np.minimum(np.maximum(self._asked_kvar, ranges.q_min_kvar), ranges.q_max_kvar)
+        sent = self._injector.impair_setpoints(tick, q_kvar, limit_kw, ranges) if self._injector else (q_kvar, limit_kw)
+        return _Setpoints(ranges, q_kvar, limit_kw, *sent)
+
+    def _delivered_setpoints(self, reading: Reading, present: TickInputs) -> _Setpoints:
+        """The setpoints of a controller on the rig never reach us, so what the DERs delivered stands for them."""
+        unreported, limit_kw = np.isnan(reading.q_delivered_kvar), self._curtailment.no_limit_kw
+        self._asked_kvar = q_kvar = np.where(unreported, self._asked_kvar, reading.q_delivered_kvar)
+        ranges = self._curtailment.under(np.fmin(reading.p_delivered_kw.clip(0.0), limit_kw), present)
+        return _Setpoints(ranges, q_kvar, limit_kw, q_kvar, limit_kw)
+
     def _tick(self, tick: int, due_ns: int) -> Iterator[TickRecord]:
         clock, plant, injector, curtailment = self._clock, self._plant, self._injector, self._curtailment
         woke_ns, utc_us, busy_before_us = clock.now_ns(), clock.utc_us(), plant.busy_us
         reading = plant.read(clock.host_s(due_ns + USABLE_PERIOD_SHARE * self._period_ns - woke_ns))
         read = clock.usage()
-        t_s = round(tick * self._context.period_s, 9)
         fresh = reading if self._monitor.is_fresh(reading) else None
         failure: Exception | None = self._monitor.trip_reason(fresh, tick)
         seen = injector.impair_readings(tick, fresh) if injector else fresh.for_controller() if fresh else None
 
         # What is sent now is in force at the next reading, so it follows the next tick's plan.
         present, coming = self._timeline.at(tick), self._timeline.at(tick + 1)
-        if seen and not failure and not self._on_rig:
-            observation = curtailment.observation(t_s, seen, coming)
-            try:
-                self._asked_kvar = checked_step(self._controller, observation, self._context.ders)
-                self._asked_kw = curtailment.asked_kw(self._controller)
-            except ControllerError as error:
-                failure = ControllerError(f"the controller failed at {t_s:g} s: {error}")
-        limit_kw = curtailment.within_ratings(self._asked_kw)
-        coming = curtailment.under(limit_kw, coming)
-        q_kvar = np.minimum(np.maximum(self._asked_kvar, coming.q_min_kvar), coming.q_max_kvar)
-        sent_kvar, sent_kw = (
-            injector.impair_setpoints(tick, q_kvar, limit_kw, coming) if injector else (q_kvar, limit_kw)
-        )
+        kept, asked = fresh or self._no_reading, False
+        if self._on_rig:
+            setpoints = self._delivered_setpoints(kept, present)
+        else:
+            if seen and not failure:
+                asked, failure = True, self._step(tick, seen, coming)
+            setpoints = self._asked_setpoints(tick, coming)
+        ranges, q_kvar, limit_kw, sent_kvar, sent_kw = setpoints
+        remote = self._remote if asked else None
         stepped = clock.usage()
 
         late_us, compute_us = (woke_ns - due_ns) / 1e3, (stepped.now_ns - read.now_ns) / 1e3
-        held_off_us = max(stepped.held_off_us(read), getattr(self._controller, "excused_us", 0.0) if seen else 0.0)
+        held_off_us = max(stepped.held_off_us(read), remote.excused_us if remote else 0.0)
         sending_ns = clock.watchdog_ns()
         if pause := self._pause(sending_ns, compute_us - held_off_us):
             failure = pause if isinstance(pause, PlantError) else failure or pause
@@ -126,7 +161,7 @@ class Loop:
         link_us = (read.now_ns - woke_ns + done_ns - stepped.now_ns) / 1e3
         self._best_link_us = min(self._best_link_us, link_us)
         # Asking an external controller again after a corrupt frame is time on a link, not part of its step.
-        retry_us = min(getattr(self._controller, "retry_us", 0.0) if seen else 0.0, compute_us)
+        retry_us = min(remote.retry_us, compute_us) if remote else 0.0
         link_us, compute_us = link_us + retry_us, compute_us - retry_us
         cause = Cause.NONE
         if isinstance(pause, PlantError):
@@ -143,12 +178,6 @@ class Loop:
                 best_link_us=self._best_link_us,
                 overran=done_ns > end_ns,
             )
-        kept, ranges = fresh or self._no_reading, coming
-        if self._on_rig:
-            # Its setpoints never reach us, so the record has what the DERs delivered, and their limits at that moment.
-            delivered_kvar = np.where(np.isnan(kept.q_delivered_kvar), self._asked_kvar, kept.q_delivered_kvar)
-            q_kvar = sent_kvar = self._asked_kvar = delivered_kvar
-            ranges = curtailment.under(np.fmin(kept.p_delivered_kw.clip(0.0), limit_kw), present)
         v_seen_pu, q_seen_kvar, p_seen_kw, i_seen_a = seen or self._no_reading.for_controller()
         yield TickRecord(
             tick=tick,
@@ -158,7 +187,7 @@ class Loop:
             age_us=kept.age_us,
             plant_t_s=kept.plant_t_s,
             cause=cause,
-            stepped=bool(seen and not failure and not self._on_rig),
+            stepped=asked and not failure,
             v_pu=kept.v_pu,
             q_kvar=q_kvar,
             q_delivered_kvar=kept.q_delivered_kvar,

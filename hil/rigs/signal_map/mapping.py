@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
+from operator import itemgetter
 
 import numpy as np
 
@@ -113,7 +114,8 @@ class MappedPlant:
         self._is_enable = np.array([name == ENABLE for name in signal_map.idle], dtype=np.bool_)
         groups, planned = read_groups(scenario, signal_map.reads), read_groups(scenario, ())
         starts = accumulate(map(len, groups.values()), initial=0)
-        self._parts = [slice(start, start + len(names)) for start, names in zip(starts, planned.values(), strict=False)]
+        parts = (slice(start, start + len(names)) for start, names in zip(starts, planned.values(), strict=False))
+        self._parts = itemgetter(*parts)
         self._powers_at = np.flatnonzero([name.partition(":")[0] in _POWERS for name in reads])
         self.powers = tuple(reads[at] for at in self._powers_at)
         self.delivered: Floats = np.full(len(self.powers), math.nan)
@@ -131,16 +133,18 @@ class MappedPlant:
     def read(self, timeout_s: float) -> Reading | None:
         if (sample := self._link.read(timeout_s)) is None:
             return None
-        values: Floats = np.full(len(self._wired), math.nan)
-        values[self._wired] = sample.values / self._read_scales
+        values: Floats = sample.values / self._read_scales
+        if len(values) < len(self._wired):
+            values, wired = np.full(len(self._wired), math.nan), values
+            values[self._wired] = wired
         v_raw_pu = None
-        if (infinite := np.isinf(values)).any():
-            v_raw_pu, values = values[self._parts[0]], np.where(infinite, math.nan, values)
+        if np.count_nonzero(infinite := np.isinf(values)):
+            v_raw_pu, values = self._parts(values)[0], np.where(infinite, math.nan, values)
         # The record keeps these very arrays, so no controller may change them.
-        values.flags.writeable = False
+        values.setflags(write=False)
         self.delivered = values[self._powers_at]
         self.lowest, self.highest = np.fmin(self.lowest, self.delivered), np.fmax(self.highest, self.delivered)
-        v_pu, q_kvar, positions, p_kw, i_a, losses_kw = (values[part] for part in self._parts)
+        v_pu, q_kvar, positions, p_kw, i_a, losses_kw = self._parts(values)
         return Reading(
             v_pu, q_kvar, positions, sample.plant_t_s, sample.age_us, v_raw_pu, p_kw, i_a, losses_kw, sample.gaps
         )
