@@ -1,6 +1,8 @@
 """`hil run`."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -22,7 +24,24 @@ from hil.commands.options import (
 from hil.commands.watch import watching
 from hil.common.errors import InputError
 
+# Importing the libraries makes some 200,000 objects that last. At Python's own threshold of 700, searching them for
+# garbage again and again takes a tenth of a short run. A real-time loop sets a threshold of its own.
+_COLLECT_AFTER_OBJECTS = 300_000
 
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    before = gc.get_threshold()
+    gc.set_threshold(_COLLECT_AFTER_OBJECTS)
+    try:
+        yield
+    finally:
+        gc.freeze()  # With `unfreeze`, this counts them all as old, where the next collection would search them.
+        gc.unfreeze()
+        gc.set_threshold(*before)
+
+
+@_collecting_seldom()
 def run(
     plan: PlanNames,
     rig: OptionalRig = None,

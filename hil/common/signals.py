@@ -92,6 +92,8 @@ def select(names: Sequence[str], patterns: Iterable[str]) -> list[int]:
     Letter case does not count.
     """
     exact = {pattern.casefold() for pattern in patterns}
+    if "*" in exact:  # The default of every check, which reads a record several times.
+        return list(range(len(names)))
     # Brackets occur in real bus names, so they are no wildcard here.
     wild = [pattern.replace("[", "[[]") for pattern in exact if is_pattern(pattern)]
 

@@ -13,7 +13,7 @@ from hil.common.signals import Floats
 class Message(BaseModel):
     """Sent as JSON. Unknown keys are ignored, so that a later version may add some."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)  # A run needs only some.
 
 
 class Capabilities(Message):

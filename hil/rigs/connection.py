@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hil.common.clock import Clock, WallClock
 from hil.common.errors import InputError, join_names
@@ -14,8 +15,10 @@ from hil.rigs.safety.monitor import SafetyLimits
 from hil.rigs.safety.safe_state import SafePower
 from hil.rigs.safety.startup import await_steady
 from hil.rigs.several.link import CombinedLink
-from hil.rigs.signal_map.binding import RigBinding, capability_problems
 from hil.rigs.signal_map.mapping import MappedPlant
+
+if TYPE_CHECKING:
+    from hil.rigs.signal_map.binding import RigBinding
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +48,7 @@ class PlantConnection:
     config: RunConfig
     clock: Clock
     limits: SafetyLimits
-    binding: RigBinding | None = None
+    binding: "RigBinding | None" = None
 
     def start(self) -> None:
         """Start the plant, and return when tick 0 is due."""
@@ -98,7 +101,7 @@ class PlantConnection:
 
 
 @contextmanager
-def connect_rig(binding: RigBinding, check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
+def connect_rig(binding: "RigBinding", check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
     """Lock the rig and ask what it offers. Nothing is set yet."""
     table = binding.rig.file.link
     with rig_lock(table.lock_names(), binding.scenario.plan.name), table.open(binding.groups) as link:
@@ -116,8 +119,10 @@ def connect_rig(binding: RigBinding, check_stop: Callable[[], None]) -> Iterator
 
 
 @contextmanager
-def open_rig(binding: RigBinding, check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
+def open_rig(binding: "RigBinding", check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
     """Like `connect_rig`, but raises `InputError` if the rig is not as its file says."""
+    from hil.rigs.signal_map.binding import capability_problems
+
     with connect_rig(binding, check_stop) as connection:
         if problems := [
             problem for each in capability_problems(binding, connection.capabilities).values() for problem in each

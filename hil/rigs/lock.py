@@ -11,8 +11,6 @@ from contextvars import ContextVar
 from datetime import datetime
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from hil.common.errors import PlantError
 
 _lent: ContextVar[Sequence[str] | None] = ContextVar("lent", default=None)
@@ -45,6 +43,8 @@ def rig_lock(names: Sequence[str], purpose: str, *, lend: bool = False) -> Itera
 
 @contextmanager
 def _lock(identity: str, purpose: str) -> Iterator[None]:
+    from filelock import FileLock, Timeout  # Slow to import, and of no use to a run on the software plant.
+
     # Not the temporary folder, which differs from user to user and from job to job.
     folder = Path(os.environ.get("PROGRAMDATA", "C:/ProgramData") if os.name == "nt" else "/tmp", "feeder-hil-locks")
     stem = folder / hashlib.sha256(identity.encode()).hexdigest()[:24]

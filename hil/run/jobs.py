@@ -4,14 +4,15 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hil.common.errors import InputError
 from hil.plan import Scenario, find_plans, load_scenario
-from hil.rigs.config.rig_file import load_rig
 from hil.rigs.connection import PlantConnection, open_rig
 from hil.rigs.opendss.connection import open_fast, open_real_time
-from hil.rigs.signal_map.binding import RigBinding, bind_rig
+
+if TYPE_CHECKING:  # With it come the tables of every kind of link, which a run on the software plant does not need.
+    from hil.rigs.signal_map.binding import RigBinding
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Job:
     """A scenario and where it runs: on the rig that it is bound to, or else on the software plant."""
 
     scenario: Scenario
-    binding: RigBinding | None = None
+    binding: "RigBinding | None" = None
 
     def __post_init__(self) -> None:
         if self.scenario.plan.controller.on_rig and not self.binding:
@@ -57,10 +58,14 @@ def load_jobs(plan: str, rig_path: Path | None, changes: Mapping[str, Any]) -> l
     jobs: list[Job] = []
     problems: list[str] = []
     rig = None
-    try:
-        rig = load_rig(rig_path) if rig_path else None
-    except InputError as error:
-        problems += error.problems
+    if rig_path:
+        from hil.rigs.config.rig_file import load_rig
+        from hil.rigs.signal_map.binding import bind_rig
+
+        try:
+            rig = load_rig(rig_path)
+        except InputError as error:
+            problems += error.problems
     for path in find_plans(plan):
         try:
             scenario = load_scenario(path, changes)

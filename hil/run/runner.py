@@ -23,7 +23,6 @@ from hil.run.folder import new_run_folder, remove_run_folder, write_results
 from hil.run.jobs import Job
 from hil.run.log import LOG_FILE, controller_warnings, logging_to
 from hil.run.loop import Loop
-from hil.run.model_check import check_run
 from hil.run.provenance import header_for
 from hil.run.review import left_unchecked, review
 
@@ -195,6 +194,8 @@ class _Run:
             with self._stop.interruptible():
                 save_baselines(folder, compute_baselines(scenario, sampler.snapshots))
         if (binding := self._job.binding) and self.ending.how != "aborted" and (record := open_record(folder)).rows:
+            from hil.run.model_check import check_run  # Slow to import, and only a run on a rig needs it.
+
             with self._stop.interruptible():
                 self._update(flags=(*self.ending.flags, *review(scenario, record, self.ending)))
                 self._update(notes=(*self.ending.notes, *left_unchecked(scenario, record)))

@@ -53,7 +53,10 @@ def _reduced(how: np.ufunc, values: Floats, starts: NDArray[Any]) -> Floats:
     # `reduceat` walks down one column at a time, which is slow where there are many.
     if values.shape[1] < 64:
         return np.asarray(how.reduceat(values, starts))
-    return np.array([how.reduce(part) for part in np.split(values, starts[1:])])
+    lasts = np.append(starts[1:], len(values)) - 1
+    # A short bin repeats its last row, which changes no extreme.
+    rows = np.minimum(starts[:, None] + np.arange((lasts - starts).max() + 1), lasts[:, None])
+    return np.asarray(how.reduce(values[rows], axis=1))
 
 
 def decimate(x: NDArray[Any], y: Floats, bins: int = 1000) -> tuple[NDArray[Any], Floats]:

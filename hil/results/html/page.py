@@ -80,6 +80,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
+        optimized=False,  # Folding constants takes longer than it saves on a page that is rendered once.
     )
     environment.filters.update(number=number, embedded=embedded)
     return environment

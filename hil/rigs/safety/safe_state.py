@@ -3,13 +3,16 @@
 import math
 import time
 from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hil.common.errors import PlantError, join_names
 from hil.common.signals import DELIVERED, POWER_LIMIT, SETPOINT, Floats, signal
-from hil.rigs.signal_map.binding import RigBinding
 from hil.rigs.signal_map.mapping import MappedPlant, SignalMapping
+
+if TYPE_CHECKING:
+    from hil.rigs.signal_map.binding import RigBinding
 
 # IEEE 1547-2018 asks a DER to measure its reactive power to within this share of its rating.
 _TOLERANCE_SHARE = 0.05
@@ -25,7 +28,7 @@ class SafePower:
     Those that are set or read over one of the `lost_links` are not waited for.
     """
 
-    def __init__(self, binding: RigBinding, plant: MappedPlant, lost_links: Collection[str] = ()) -> None:
+    def __init__(self, binding: "RigBinding", plant: MappedPlant, lost_links: Collection[str] = ()) -> None:
         self._fit, self._plant = binding, plant
         mappings, reads = dict(binding.signal_map.writes), binding.signal_map.reads
         ranges = [_safe_range(binding, mappings, name) for name in plant.powers]
@@ -98,7 +101,7 @@ def _link_that_sets(writes: Mapping[str, SignalMapping], power: str) -> str:
     return mapping.link if mapping else ""
 
 
-def _safe_range(binding: RigBinding, writes: Mapping[str, SignalMapping], name: str) -> tuple[float, float, float]:
+def _safe_range(binding: "RigBinding", writes: Mapping[str, SignalMapping], name: str) -> tuple[float, float, float]:
     """Return the least and the most of a delivered power that is safe, and the tolerance on them."""
     quantity, _, der = name.partition(":")
     scenario, safety = binding.scenario, binding.rig.file.safety

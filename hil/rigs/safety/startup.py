@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from hil.common.errors import PlantError, join_names
 from hil.common.signals import DEAD_BELOW_PU, SOURCE, VOLTAGE, Floats, signal
 from hil.record import OutageMask
 from hil.rigs.safety.monitor import SafetyMonitor
-from hil.rigs.signal_map.binding import RigBinding
 from hil.rigs.signal_map.readings import Plant
+
+if TYPE_CHECKING:
+    from hil.rigs.signal_map.binding import RigBinding
 
 _PLAUSIBLE_WITHIN_PU = 0.25
 _STEADY_WITHIN_PU = 0.001
@@ -22,7 +25,7 @@ _LEAST_READINGS, _LEAST_WINDOW_S = 4, 0.5
 _LEAST_WINDOWS_WAITED = 4
 
 
-def await_steady(binding: RigBinding, plant: Plant, clock: Clock) -> Floats:
+def await_steady(binding: "RigBinding", plant: Plant, clock: Clock) -> Floats:
     """Hold tick 0's inputs with every setpoint at zero, and return the readings that were steady, a row for each.
 
     It returns when the next tick is due. Raises `PlantError` if the readings trip or do not settle in time.
@@ -68,7 +71,7 @@ def is_steady(v_pu: Floats) -> bool:
     return bool(drift_pu <= _STEADY_WITHIN_PU + 2 * noise_pu * math.sqrt(2 / len(early)))
 
 
-def implausible_voltages(binding: RigBinding, v_pu: Floats, *, base_case: bool = False) -> Iterator[str]:
+def implausible_voltages(binding: "RigBinding", v_pu: Floats, *, base_case: bool = False) -> Iterator[str]:
     """Name the readings that are far from the feeder's own voltages, by their likely cause.
 
     They were taken under tick 0's inputs or, if `base_case`, under none of the plan's.

@@ -192,7 +192,7 @@ def test_a_run_that_is_killed_while_it_is_checked_keeps_its_safe_state_and_has_n
         raise RuntimeError
 
     found, served = [], serve(plan := injecting(duration_s=0.5), "zmq")
-    monkeypatch.setattr("hil.run.runner.check_run", look)
+    monkeypatch.setattr("hil.run.model_check.check_run", look)
     assert run_on(plan, served).verdict == "ERROR"
     ((run, delivered),) = found
     assert (run.verdict, run.safe_state, delivered) == ("ERROR", "confirmed", [0])
