@@ -25,6 +25,7 @@ from hil.run import run_scenario
 PLAN = "paper"
 CHANGES = {"feeder.model": "ieee123"}
 SHORT_TICKS, LONG_TICKS = 200, 3200
+MOST_RATIO = 1.2
 
 
 def scenario_of(ticks: int) -> Scenario:
@@ -72,7 +73,7 @@ def tick_ratio(out: Path) -> float:
     harness_s = [a - b for a, b in zip(seconds["long"], seconds["short"], strict=True)]
     found = ratio(harness_s, seconds["bare"])
     print(f"A tick: {median(harness_s) / ticks * 1e6:.0f} us; bare: {median(seconds['bare']) / ticks * 1e6:.0f} us")
-    print(f"  ratio {found}; the target is at most 2")
+    print(f"  ratio {found}; the target is at most {MOST_RATIO}")
     return found.median
 
 
@@ -99,7 +100,7 @@ def memory_growth(out: Path) -> float:
 def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         # Memory first: a child's peak starts from the size of its parent.
-        met = [memory_growth(Path(scratch)) < 0.1, tick_ratio(Path(scratch)) <= 2]
+        met = [memory_growth(Path(scratch)) < 0.1, tick_ratio(Path(scratch)) <= MOST_RATIO]
     return 0 if all(met) else 1
 
 
