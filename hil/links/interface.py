@@ -16,7 +16,7 @@ ONLY_LINK = ""  # The name by which a link goes where a rig has no other.
 class Message(BaseModel):
     """Sent as JSON. Unknown keys are ignored, so that a later version may add some."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)  # A run needs only some.
 
 
 class Capabilities(Message):

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hil.common.clock import Clock, WallClock
 from hil.common.errors import InputError, join_names
@@ -13,8 +14,10 @@ from hil.rigs.plant_clock import PlantClock
 from hil.rigs.safety.monitor import SafetyLimits
 from hil.rigs.safety.safe_state import SafePower
 from hil.rigs.safety.startup import await_steady
-from hil.rigs.signal_map.binding import RigBinding, capability_problems
 from hil.rigs.signal_map.mapping import MappedPlant
+
+if TYPE_CHECKING:
+    from hil.rigs.signal_map.binding import RigBinding
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +45,7 @@ class PlantConnection:
     config: RunConfig
     clock: Clock
     limits: SafetyLimits
-    binding: RigBinding | None = None
+    binding: "RigBinding | None" = None
 
     def start(self) -> None:
         """Start the plant, and return when tick 0 is due."""
@@ -96,7 +99,7 @@ def _describe_unacknowledged(links: Sequence[str]) -> str:
 
 
 @contextmanager
-def connect_rig(binding: RigBinding, check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
+def connect_rig(binding: "RigBinding", check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
     """Lock the rig and ask what it offers. Nothing is set yet."""
     table = binding.rig.file.link
     with rig_lock(table.lock_names(), binding.scenario.plan.name), table.open(binding.groups) as link:
@@ -114,8 +117,10 @@ def connect_rig(binding: RigBinding, check_stop: Callable[[], None]) -> Iterator
 
 
 @contextmanager
-def open_rig(binding: RigBinding, check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
+def open_rig(binding: "RigBinding", check_stop: Callable[[], None]) -> Iterator[PlantConnection]:
     """Like `connect_rig`, but raises `InputError` if the rig is not as its file says."""
+    from hil.rigs.signal_map.binding import capability_problems
+
     with connect_rig(binding, check_stop) as connection:
         if problems := [
             problem for each in capability_problems(binding, connection.capabilities).values() for problem in each
