@@ -12,7 +12,7 @@ import numpy as np
 from hil.checks.base import Extreme
 from hil.checks.voltages import highest
 from hil.common.errors import join_names
-from hil.common.signals import CURRENT, DELIVERED_POWER, LOSSES, POWER_LIMIT, WHOLE_FEEDER, Floats
+from hil.common.signals import CURRENT, DELIVERED, DELIVERED_POWER, LOSSES, POWER_LIMIT, WHOLE_FEEDER, Floats
 from hil.record import Record
 from hil.results.verdict import Result, Verdict
 
@@ -29,12 +29,12 @@ class Quantity(NamedTuple):
 
 VOLTAGES = Quantity("v_pu", "voltages", "node", "pu")
 SETPOINTS = Quantity("q_kvar", "setpoints", "DER", "kvar")
+REACTIVE_POWERS = Quantity(DELIVERED, "delivered reactive powers", "DER", "kvar")
 # Only some runs have these.
 POWER_LIMITS = Quantity(POWER_LIMIT, "limits on active power", "curtailable DER", "kW")
 ACTIVE_POWERS = Quantity(DELIVERED_POWER, "active powers", "curtailable DER", "kW")
 CURRENTS = Quantity(CURRENT, "currents", "line", "A")
 FEEDER_LOSSES = Quantity(LOSSES, "losses", WHOLE_FEEDER, "kW")
-_OPTIONAL = (POWER_LIMITS, ACTIVE_POWERS, CURRENTS, FEEDER_LOSSES)
 
 Line = tuple[str, str, str]  # What it is about, and its value in run A and in run B.
 
@@ -122,7 +122,7 @@ class Comparison:
         return list(_changes("", *plans))
 
     def _unshared(self) -> Iterator[str]:
-        for quantity in (VOLTAGES, SETPOINTS, *_OPTIONAL):
+        for quantity in _quantities(self.a.record, self.b.record):
             shared = {name.casefold() for name in _shared(self.a.record, self.b.record, quantity)}
             for label, run in self.runs.items():
                 names = run.record.header.labels()[quantity.column]
@@ -145,14 +145,21 @@ def compare(
     tolerance_a: float | None = None,
     after_s: float = 0,
 ) -> Comparison:
-    tolerances = {VOLTAGES: tolerance_pu, SETPOINTS: tolerance_kvar, ACTIVE_POWERS: tolerance_kw, CURRENTS: tolerance_a}
+    voltages, reactive, *others = _quantities(a.record, b.record)
+    tolerances = {voltages: tolerance_pu, reactive: tolerance_kvar, ACTIVE_POWERS: tolerance_kw, CURRENTS: tolerance_a}
     # A tolerance on what the runs do not share stays in, so that it cannot pass.
-    optional = [each for each in _OPTIONAL if _shared(a.record, b.record, each) or tolerances.get(each) is not None]
+    optional = [each for each in others if _shared(a.record, b.record, each) or tolerances.get(each) is not None]
     differences = (
-        _difference(a.record, b.record, each, tolerances.get(each), after_s)
-        for each in (VOLTAGES, SETPOINTS, *optional)
+        _difference(a.record, b.record, each, tolerances.get(each), after_s) for each in (voltages, reactive, *optional)
     )
     return Comparison(a, b, after_s, tuple(differences))
+
+
+def _quantities(a: Record, b: Record) -> tuple[Quantity, ...]:
+    """The harness never sees the setpoints and limits of a controller on the rig, only what the DERs deliver."""
+    on_rig = a.header.controller_on_rig or b.header.controller_on_rig
+    controlled = (REACTIVE_POWERS,) if on_rig else (SETPOINTS, POWER_LIMITS)
+    return (VOLTAGES, *controlled, ACTIVE_POWERS, CURRENTS, FEEDER_LOSSES)
 
 
 def _shared(a: Record, b: Record, quantity: Quantity) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from hil.run.model_check.timing import Meter, Tolerances
 TAPS_KEY = 'if they are meant to move, write taps = "moving" under [model_check] in the rig file'
 DEAF = "the rig does not act on what is sent, or the readings come from another model"
 ANOTHER_FEEDER = "the rig runs another feeder or another load"
+_MISREPORTED = "does not deliver what it reports; check the signal, sign and unit of its [[delivered]]"
 
 # A cause gives up this share of its score for each figure that is fitted, so that the simpler of two wins.
 _FITTED_FIGURE = 0.04
@@ -125,6 +126,8 @@ def _inputs(model: Model, w: Windows) -> Iterator[Explanation]:
         if np.abs(change_pu).max() > _NO_EFFECT_PU and at in model.limited:
             der = name.partition(":")[2]
             text = f"DER {der} ignores its limit, or the limit or its available power is wired or scaled wrongly"
+            if model.controller_on_rig:
+                text = f"the active power that DER {der} reports is wired or scaled wrongly"
             for fit in (
                 _fit(w, change_pu, -1.0, any_time=True, figures=-1),
                 _fit(w, change_pu),
@@ -168,7 +171,9 @@ def _ders(model: Model, w: Windows) -> Iterator[Explanation]:
             lost_kvar = q_kvar.clip(-most_kvar, most_kvar) - q_kvar
             fits[f"saturates at about {most_kvar:.0f} kvar"] = _fit(w, pattern * lost_kvar, 1.0, figures=1)
         echo = '; if it reports otherwise, its "delivered" is wired to the setpoint'
-        yield from (Explanation(fit, name, f"DER {name} {how}{echo}") for how, fit in fits.items())
+        for how, fit in fits.items():
+            # No setpoint is sent for a controller on the rig, where the model follows the reported power.
+            yield Explanation(fit, name, f"DER {name} {_MISREPORTED if model.controller_on_rig else how + echo}")
         scores.append(max(fit.score for fit in fits.values()))
     for a, b in combinations(sorted(np.argsort(scores)[-_PAIRED_DERS:]), 2):
         both = f"{model.ders[a]} and {model.ders[b]}"

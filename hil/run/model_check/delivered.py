@@ -80,11 +80,15 @@ def _wrong_active_power(model: Model, comparison: Comparison, cut_off: Floats, l
     began, step, at = first_excess(flags, excess_kw, limits)
     given_kw, due_kw = stretch.p_delivered_kw[step, at], stretch.responses_kw[step, 0, at]
     others = [ders[other] for other in np.flatnonzero(flags.any(axis=0)) if other != at]
-    cause = "it ignores its limit" if given_kw > due_kw else "it is held below its limit"
+    if model.controller_on_rig:
+        due, cause = f"{due_kw:.4g} kW are available", "one of the two is wired or scaled wrongly"
+    else:
+        due = f"its limit and its available power give {due_kw:.4g} kW"
+        cause = "it ignores its limit" if given_kw > due_kw else "it is held below its limit"
+        cause += ", or one of the three is wired or scaled wrongly"
     message = (
-        f"DER {ders[at]} delivers {given_kw:.4g} kW at {stretch.t_s[step]:g} s, where its limit and its available power"
-        f" give {due_kw:.4g} kW{f', and the same goes for {join_names(others)}' if others else ''}: {cause}, or one"
-        " of the three is wired or scaled wrongly"
+        f"DER {ders[at]} delivers {given_kw:.4g} kW at {stretch.t_s[step]:g} s, where {due}"
+        f"{f', and the same goes for {join_names(others)}' if others else ''}: {cause}"
     )
     yield failure("delivered power", join_names([ders[at], *others]), stretch.t_s[began], message)
 
@@ -102,11 +106,19 @@ def _wrong_reactive_power(
     began, step, der = first_excess(flags, excess_kvar, limits)
     given_kvar, setpoint_kvar = delivered_kvar[step, der], setpoints_kvar[step, der]
     strays = [int(at) for at in np.flatnonzero(flags.any(axis=0))]
-    cause = _disobedience(model, der, strays, delivered_kvar[began:], stretch.responses_kvar[began:])
+    # With a controller on the rig, the "setpoint" is the reported power, cut to twice the rating and zero in a trip.
+    if not model.controller_on_rig:
+        due = f"for a setpoint of {setpoint_kvar:.0f} kvar"
+        cause = _disobedience(model, der, strays, delivered_kvar[began:], stretch.responses_kvar[began:])
+    elif setpoint_kvar:
+        due = f"for a rating of {model.ratings_kvar[der]:.0f} kvar"
+        cause = "the unit or scale of its [[delivered]] is wrong, or its rating in the plan is"
+    else:
+        due, cause = "while it is tripped", "the trip does not reach it"
     others = [model.ders[at] for at in strays if at != der]
     message = (
-        f"DER {model.ders[der]} delivers {given_kvar:.0f} kvar for a setpoint of {setpoint_kvar:.0f} kvar at"
-        f" {stretch.t_s[step]:g} s{f', and the same goes for {join_names(others)}' if others else ''}: {cause}"
+        f"DER {model.ders[der]} delivers {given_kvar:.0f} kvar {due} at {stretch.t_s[step]:g} s"
+        f"{f', and the same goes for {join_names(others)}' if others else ''}: {cause}"
     )
     yield failure("delivered power", join_names([model.ders[der], *others]), stretch.t_s[began], message)
 

@@ -94,7 +94,7 @@ class Model:
         powers = (LOAD_SCALE, *(signal(ACTIVE_POWER, der) for der in self.ders))
         constant = [name for name in powers if base[name] and name not in planned]
         self.inputs = (*planned, *constant)
-        self.optional = scenario.context.optional
+        self.optional, self.controller_on_rig = scenario.context.optional, scenario.plan.controller.on_rig
         self.limited = [self.inputs.index(signal(ACTIVE_POWER, der)) for der in self.optional.curtailable]
         self.ratings_kw = scenario.no_limit_kw
         max_losses_kw = sorted(check.max_kw for check in scenario.plan.check if isinstance(check, Losses))

@@ -11,6 +11,7 @@ from hil.common.clock import SimulatedClock
 from hil.common.errors import InputError
 from hil.links.lockstep import LockstepLink
 from hil.plan import load_scenario
+from hil.results.compare import compare
 from hil.rigs import connection
 from hil.rigs.emulation.setup import EmulatorSetup, Options
 from hil.rigs.safety import safe_state
@@ -110,12 +111,31 @@ def test_a_box_that_ignores_its_enable_leaves_the_rig_unsafe(run_box, write_plan
     assert result.reason.startswith("the rig may not be safe: DER end still delivers")
 
 
-@pytest.mark.parametrize("wrong", ["feeder", "unit", "sign"])
-def test_the_model_check_finds_a_wrong_rig(run_box, write_plan, wrong):
+@pytest.mark.parametrize(
+    ("wrong", "said"),
+    [("feeder", "feeder"), ("unit", "for a rating of 1500 kvar"), ("sign", "does not deliver what it reports")],
+)
+def test_the_model_check_finds_a_wrong_rig(run_box, write_plan, wrong, said):
     old, new = {"unit": ('"kvar"', '"Mvar"'), "sign": ('"injection"', '"absorption"')}.get(wrong, ("", ""))
     plan, mishaps = write_plan(LOAD, controller=ON_RIG, duration_s=6), ["other-feeder"] * (wrong == "feeder")
     result = run_box(plan, edit=lambda text: text.replace(old, new), mishaps=mishaps)
     assert (result.verdict, result.record.ending.model_check.outcome) == ("INVALID", "disagrees"), result.reason
+    assert said in result.reason
+    assert "setpoint" not in result.reason
+
+
+def test_the_model_check_finds_a_trip_that_is_not_wired(run_box, write_plan):
+    trip = '[[event]]\nkind = "der"\nfault = "trip"\nders = "end"\nat_s = 2\n'
+    result = run_box(write_plan(trip, controller=ON_RIG, duration_s=10), mishaps=["input-unwired=online:end"])
+    assert result.verdict == "INVALID", result.reason
+    assert "the trip does not reach it" in result.reason
+
+
+def test_the_model_check_finds_an_active_power_in_the_wrong_unit(run_box, write_plan):
+    plan = write_plan(controller=ON_RIG, der="p_kw = 600\ncurtailable = true", duration_s=6)
+    result = run_box(plan, edit=lambda text: text.replace('"kW"', '"MW"'))
+    assert result.verdict == "INVALID", result.reason
+    assert "where 600 kW are available" in result.reason
 
 
 def test_without_delivered_power_the_model_check_cannot_tell(run_box, write_plan):
@@ -124,6 +144,17 @@ def test_without_delivered_power_the_model_check_cannot_tell(run_box, write_plan
 
     result = run_box(write_plan(LOAD, controller=ON_RIG, duration_s=4), edit=edit)
     assert (result.verdict, result.record.ending.model_check.outcome) == ("PASS", "cannot-tell"), result.reason
+    # The record's setpoints are all zero, which must not count as agreement.
+    assert compare(result, result, tolerance_kvar=1).gate()[0] == "INVALID"
+
+
+def test_a_comparison_takes_the_delivered_power_for_the_setpoints(run_box, write_plan):
+    plan = write_plan(controller=ON_RIG, duration_s=2)
+    acting, idle = run_box(plan), run_box(plan, "none")
+    verdict, reason = compare(acting, idle, tolerance_kvar=1).gate()
+    most_kvar = acting.record.column("q_delivered_kvar").max()
+    assert verdict == "FAIL"
+    assert reason.startswith(f"delivered reactive powers differ by up to {most_kvar:.4g} kvar")
 
 
 def test_a_trip_reaches_the_rig(run_box, write_plan):
