@@ -26,7 +26,9 @@ import numpy as np
 import zmq
 
 from benchmarks.any_feeder import Case, place
+from benchmarks.step import closed_loop
 from benchmarks.timing import side_by_side
+from control_core import Adaptive
 from fallback_plant import read_model
 from hil.commands.watch import watching
 from hil.common.clock import WallClock
@@ -105,8 +107,8 @@ def wake_up_at(priority: int | None, round_s: float) -> list[bool]:
             return []
     ratios = show("harness", harness_us) / show("cyclictest", reference_us)
     return [
-        judge("ratio of medians", ratios[0], 0.1),
-        judge("ratio of p99", ratios[1], 0.5),
+        judge("ratio of medians", ratios[0], 0.05),
+        judge("ratio of p99", ratios[1], 0.3),
         judge("% of a core", 100 * cpu_s / (ROUNDS * round_s), 5),
     ]
 
@@ -221,6 +223,23 @@ def missed(name: str, scenario: Scenario, priority: int | None) -> list[bool]:
     return [judge("% missed", 100 * timing.missed / timing.ticks, 0.1)]
 
 
+def as_recorded(seconds: float, priority: int | None) -> list[bool]:
+    """What `hil run ieee123` records, and its controller's step alone: at once after the last, and a period later."""
+    scenario = load_scenario(bundled_plans()["ieee123"], {"duration_s": seconds, "check": []})
+    setup, period_s = scenario.setup, scenario.context.period_s
+    controller, seen = Adaptive(setup), iter(closed_loop(Adaptive(setup), setup, 600))
+
+    def step_us() -> float:
+        observation, start_ns = next(seen), time.perf_counter_ns()
+        controller.step(observation)
+        return (time.perf_counter_ns() - start_ns) / 1e3
+
+    print(f"A step of adaptive alone, {setup.n} x {setup.m}")
+    show("one after another", [step_us() for _ in range(500)])
+    show("one a period", [step_us() for _ in paced(WallClock(), period_s, 100 * period_s)])
+    return missed("IEEE 123", scenario, priority)
+
+
 def ieee123(seconds: float, priority: int | None) -> list[bool]:
     changes = {"period_s": 0.01, "duration_s": seconds, "check": []}
     return missed("IEEE 123", load_scenario(bundled_plans()["ieee123"], changes), priority)
@@ -297,6 +316,7 @@ def main() -> int:
     parts: dict[str, Callable[[float], list[bool]]] = {
         "wake-up": wake_up,
         "exchange": lambda seconds: exchange(seconds / 3),
+        "run": lambda seconds: as_recorded(seconds / 3, options.priority),
         "ieee123": lambda seconds: ieee123(seconds, options.priority),
         "watch": lambda seconds: watch(seconds, options.priority),
         "ieee8500": lambda seconds: ieee8500(seconds, options.priority),

@@ -75,16 +75,23 @@ class Loop:
         tick = 0
         while tick < self._context.ticks:
             due_ns = start_ns + tick * self._period_ns
+            planned = self._planned(tick)  # Before the deadline, while there is time to spare.
             self._clock.wait_until(due_ns)
+            woke_ns = self._clock.now_ns()
             # A tick more than half a period late is skipped, so that missed ticks never run in a burst.
-            late_ticks = (self._clock.now_ns() - due_ns + self._period_ns // 2) // self._period_ns
+            late_ticks = (woke_ns - due_ns + self._period_ns // 2) // self._period_ns
             if late_ticks > 0:
                 tick += late_ticks
                 if tick >= self._context.ticks and self._pause(self._clock.watchdog_ns(), 0.0):
-                    yield from self._tick(self._context.ticks - 1, due_ns)  # It sends nothing, and tells of the pause.
+                    last = self._context.ticks - 1  # It sends nothing, and tells of the pause.
+                    yield from self._tick(last, due_ns, woke_ns, *self._planned(last))
                 continue
-            yield from self._tick(tick, due_ns)
+            yield from self._tick(tick, due_ns, woke_ns, *planned)
             tick += 1
+
+    def _planned(self, tick: int) -> tuple[TickInputs, TickInputs]:
+        """What is sent in a tick is in force at the next reading, so it follows the plan for the next tick."""
+        return self._timeline.at(tick), self._timeline.at(tick + 1)
 
     def _pause(self, now_ns: int, step_us: float) -> Exception | None:
         """Return why the run must end, if the plant's watchdog has had time to act since the last setpoints.
@@ -124,17 +131,17 @@ class Loop:
         ranges = self._curtailment.under(np.fmin(reading.p_delivered_kw.clip(0.0), limit_kw), present)
         return _Setpoints(ranges, q_kvar, limit_kw, q_kvar, limit_kw)
 
-    def _tick(self, tick: int, due_ns: int) -> Iterator[TickRecord]:
+    def _tick(
+        self, tick: int, due_ns: int, woke_ns: int, present: TickInputs, coming: TickInputs
+    ) -> Iterator[TickRecord]:
         clock, plant, injector, curtailment = self._clock, self._plant, self._injector, self._curtailment
-        woke_ns, utc_us, busy_before_us = clock.now_ns(), clock.utc_us(), plant.busy_us
+        utc_us, busy_before_us = clock.utc_us(), plant.busy_us
         reading = plant.read(clock.host_s(due_ns + USABLE_PERIOD_SHARE * self._period_ns - woke_ns))
         read = clock.usage()
         fresh = reading if self._monitor.is_fresh(reading) else None
         failure: Exception | None = self._monitor.trip_reason(fresh, tick)
         seen = injector.impair_readings(tick, fresh) if injector else fresh.for_controller() if fresh else None
 
-        # What is sent now is in force at the next reading, so it follows the next tick's plan.
-        present, coming = self._timeline.at(tick), self._timeline.at(tick + 1)
         kept, asked = fresh or self._no_reading, False
         if self._on_rig:
             setpoints = self._delivered_setpoints(kept, present)
