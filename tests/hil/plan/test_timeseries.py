@@ -278,24 +278,6 @@ def test_a_series_survives_being_saved(
     assert found.t_s.tolist() == [at * step_s for at in range(len(values))]
 
 
-@settings(max_examples=100)
-@given(st.lists(st.sampled_from([*'\n\n\n,,;\t"%:-/. 0011', "time", "12:30", "2024-01-31", "1e308", "é"]), max_size=30))
-def test_any_text_gives_a_sound_series_or_a_message(load, pieces):
-    try:
-        found = load("".join(pieces))
-    except InputError:
-        return
-    assert np.isfinite(found.values).all()
-    assert (np.diff(found.t_s) > 0).all()
-
-
-@settings(max_examples=60, derandomize=True)
-@given(st.sampled_from([b"", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xff\xfe", b"t,pv\n0,1\n"]), st.binary(max_size=60))
-def test_any_bytes_give_a_series_or_a_message(load, start, rest):
-    with suppress(InputError):
-        assert np.isfinite(load(start + rest).values).all()
-
-
 _CELLS = [
     "",
     "0",

@@ -1,9 +1,11 @@
 """FMUs of both versions, built here from integral.c, against the closed form of an integrator."""
 
+import io
 import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from hil.common.errors import InputError
 from hil.controllers.config import ControllerContext
 from hil.controllers.fmu.config import FmuController
 from hil.plan import load_scenario
+from tests.fuzzing import fuzz
 
 fmpy = pytest.importorskip("fmpy", reason="needs the extra fmu")
 
@@ -263,3 +266,27 @@ def test_a_file_that_cannot_run_is_refused(write_fmu, write_plan, monkeypatch):
     assert "fixed step of 0.05 s" in refusal(period_s=0.08)
     monkeypatch.setitem(sys.modules, "fmpy", None)
     assert 'pip install ".[fmu]"' in refusal()
+
+
+def archive_of(version, text=None):
+    """Return an FMU whose library is empty, which is enough to validate a plan."""
+    platform = fmpy.platform if version == 2 else fmpy.platform_tuple
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("modelDescription.xml", text or description(version, "CoSimulation"))
+        archive.writestr(f"binaries/{platform}/integral{fmpy.sharedLibraryExtension}", b"")
+    return file.getvalue()
+
+
+def test_fuzz_descriptions(tmp_path):
+    path = tmp_path / "integral.fmu"
+    table = FmuController(**tomllib.loads(CONTROLLER) | {"file": str(path)})
+    setup = Setup(v_target_pu=[1], q_min_kvar=[-1], q_max_kvar=[1], nodes=("end.1",), ders=("pv",))
+
+    def attempt(change):
+        version = change.choice([2, 3])
+        spoilt = archive_of(version, change.text(description(version, "CoSimulation").encode()))
+        path.write_bytes(change.bytes(archive_of(version)) if change.random() < 0.1 else spoilt)
+        if problems := list(table.problems(setup, ControllerContext(list))):
+            raise InputError(*map(str, problems))
+
+    fuzz(attempt, 100)

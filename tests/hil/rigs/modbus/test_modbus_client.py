@@ -1,20 +1,23 @@
 """The client against bytes that are built here by hand, and against pymodbus's own server."""
 
 import asyncio
-import random
+import itertools
 import socket
 import struct
 import threading
 import time
-from collections import Counter
 from contextlib import closing, contextmanager, suppress
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from hil.rigs.emulation.setup import free_port
+from hil.rigs.modbus import client as modbus_client
 from hil.rigs.modbus.client import BadReplyError, ModbusError, NoReplyError, RefusedError, RtuClient, TcpClient
+from tests.fuzzing import fuzz
 
 LONG_S = 30
 
@@ -145,32 +148,35 @@ def test_a_reply_must_answer_its_request():
         client.write(1, 0, [1, 2], LONG_S)
 
 
-def test_any_bytes_give_a_value_or_a_clear_error():
-    rng, outcomes = random.Random(1), Counter()
+def test_fuzz_replies(monkeypatch):
+    """The clients run on a line and a socket of the test's own, and on a clock that leaps, so that nothing waits."""
+    ticks = itertools.count()
+    monkeypatch.setattr(modbus_client, "time", SimpleNamespace(perf_counter=lambda: next(ticks) * 1e-3))
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    replies = {3: holding(1, 2), 16: struct.pack(">BHH", 16, 0, 2), 6: struct.pack(">BHH", 6, 0, 1)}
 
-    def damaged(data):
-        at = rng.randrange(len(data))
-        noise = rng.randbytes(rng.choice([1, 2, 300]))
-        return rng.choice([data, data, data[:at], data[:at] + noise + data[at + 1 :], data + noise, noise])
-
-    def body():
-        return damaged(rng.choice([holding(1, 2), struct.pack(">BHH", 16, 0, 2), b"\x83\x02", b"\x90\x06"]))
-
-    def ask(client, name):
-        try:
-            if rng.random() < 0.5:
-                client.write(1, 0, [1, 2], 0.01)
-            else:
-                assert len(client.read(1, "holding", 0, 2, 0.01)) == 2
-        except ModbusError as error:
-            outcomes[type(error), str(error).startswith(f"{name}, unit 1: ")] += 1
+    def ask(client, function):
+        if function == 3:
+            assert len(client.read(1, "holding", 0, 2, 0.2)) == 2
         else:
-            outcomes["answered", True] += 1
+            client.write(1, 0, [1] if function == 6 else [1, 2], 0.2, single=function == 6)
 
-    for _ in range(150):
-        ask(RtuClient(Line(damaged(rtu(body()))), 115200), "COM9")
-    replies = [(body(), rng.random() < 0.2 and rng.randbytes(12)) for _ in range(100)]
-    with answered_by(lambda request: (each := replies.pop())[1] or tcp(request, each[0])) as client:
-        for _ in range(100):
-            ask(client, client.address)
-    assert set(outcomes) == {(kind, True) for kind in ("answered", NoReplyError, BadReplyError, RefusedError)}
+    def attempt(change):
+        function = change.choice(list(replies))
+        body = change.choice([replies[function], replies[function], bytes([function | 0x80, 2])])
+        over_tcp = change.random() < 0.5
+        wrap = partial(tcp, b"\0\1\0\0\0\6\1") if over_tcp else rtu
+        reply = change.choice(
+            [wrap(change.bytes(body)), change.bytes(wrap(body)), change.bytes(wrap(body)) + wrap(body)]
+        )
+        if not over_tcp:
+            return ask(RtuClient(Line(reply), 115200), function)
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            theirs.sendall(reply)
+            theirs.shutdown(socket.SHUT_WR)
+            client = TcpClient("127.0.0.1", 0)
+            client._socket = ours
+            return ask(client, function)
+
+    fuzz(attempt, 400, ModbusError)

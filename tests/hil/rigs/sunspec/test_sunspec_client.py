@@ -4,7 +4,9 @@ import math
 import struct
 import time
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +19,9 @@ from hil.rigs.config.rig_file import load_rig, parse_rig
 from hil.rigs.modbus.server import TcpServer, Unit
 from hil.rigs.signal_map.binding import bind_rig
 from hil.rigs.sunspec.config import SunSpecTable
+from hil.rigs.sunspec.control import Pace, power_limit_control, reactive_power_control
+from hil.rigs.sunspec.inverter import Inverter
+from tests.fuzzing import fuzz
 
 COMMON = {"Mn": "Acme", "Md": "Sun\x1b 10", "SN": "A17", "Vr": "2.4"}
 VOLTS = (2301, 2312, 2323)
@@ -267,3 +272,42 @@ def test_a_rig_file_needs_only_its_devices():
         bind_rig(load_scenario(bundled_plans()["ieee123"]), parse_rig(rig, Path("r")))
     with pytest.raises(InputError, match=r"link\.device: none carries v_pu:114\.1"):
         bind_rig(scenario, parse_rig(rig | {"voltage": [{"nodes": "114", "unit": "V"}]}, Path("r")))
+
+
+def test_fuzz_model_chains():
+    """An inverter's registers are spoilt before it is found, or in the middle of a run."""
+    units = [Foreign(models) for models in (SERIES_700, SERIES_100, FLOATS)]
+    originals = [dict(unit._registers["holding"]) for unit in units]
+
+    def attempt(change):
+        unit, original = change.choice(list(zip(units, originals, strict=True)))
+        unit.written.clear()
+        unit.put("holding", 40000, list(original.values()))
+        implemented = [address for address, value in original.items() if value not in (0, 0x8000, 0xFFFF)]
+
+        def spoil():
+            for _ in range(change.choice([0, 1, 2, 8])):
+                value = change.choice([0, 1, 2, 0x7F80, 0x7FFF, 0x8000, 0xFFF6, 0xFFFF, change.randrange(2**16)])
+                unit.put("holding", change.choice(change.choice([implemented, list(original)])), [value])
+
+        def read(unit_id, table, address, count, timeout_s):
+            assert 1 <= count <= 125
+            assert address + count <= 2**16
+            return unit.read(table, address, count)
+
+        def write(unit_id, address, registers, timeout_s):
+            unit.write(address, registers)
+
+        spoil()
+        inverter = Inverter(SimpleNamespace(address="here", read=read, write=write), 1, "a", 1, None)
+        points = [*inverter.voltage_points(["a.1", "a.2", "a.3"]).values()]
+        inverter.rival_functions()
+        for control in (reactive_power_control(inverter), power_limit_control(inverter)):
+            control.begin(1.0, 0.5, Pace(1e-9, 60))
+            for step in (control.update, control.send_safe, partial(control.confirm_safe, 0), control.restore):
+                step()
+                if change.random() < 0.2:
+                    spoil()
+        assert len(inverter.measure(points)) == 3
+
+    fuzz(attempt, 100, PlantError)

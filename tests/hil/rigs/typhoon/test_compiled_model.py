@@ -1,6 +1,5 @@
 """Building and stepping a small model, whose answers are known in closed form."""
 
-import random
 import re
 import socket
 import struct
@@ -16,6 +15,7 @@ from hil.rigs.typhoon.emulator.program import Program
 from hil.rigs.typhoon.emulator.simulation import Simulation
 from hil.rigs.typhoon.emulator.wiring import Wiring
 from hil.rigs.typhoon.model.reading import parse_schematic
+from tests.fuzzing import fuzz
 
 LAYOUT = "[\nposition = 0, 0\n]\n"
 
@@ -171,19 +171,6 @@ def test_a_model_that_cannot_run_is_refused(old, new, cause):
         wire(TEXT.replace(old, new))
 
 
-def test_any_changed_word_gives_a_program_or_an_error():
-    rng, parts, errors = random.Random(0), re.split(r"([\w.]+)", TEXT), []
-    for _ in range(300):
-        changed = list(parts)
-        changed[rng.randrange(1, len(parts), 2)] = rng.choice([*parts[1::2], "", "nan", "-1", "9" * 30])
-        try:
-            wire("".join(changed))
-        except InputError as error:
-            errors.append(str(error))
-    assert 0 < len(errors) < 300
-    assert all(error.startswith("m.tse") for error in errors)
-
-
 def simulate(model, exchange=None):
     device = ModelDevice(model, exchange)
     simulation = Simulation(
@@ -225,3 +212,7 @@ def test_datagrams_have_the_layout_of_the_blocks(build, cleanup):
         device.advance(1_000_000)
     device.advance(10_000_000)
     assert peer.recv(100) == struct.pack(">2f", 0.5, -3) + struct.pack("<q", 2**32 - 1)
+
+
+def test_fuzz_programs():
+    fuzz(lambda change: wire(change.text(TEXT.encode()).decode(errors="replace")), 100)

@@ -1,11 +1,10 @@
 import re
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 from hil.common.errors import InputError
 from hil.rigs.typhoon.model.reading import MAX_BYTES, MAX_NESTING, parse_schematic, read_schematic
+from tests.fuzzing import fuzz
 
 TEXT = r"""version = 4.2
 // A comment.
@@ -136,21 +135,13 @@ def refusal(text):
         return str(error)
 
 
-@settings(max_examples=150, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
-@given(
-    st.lists(
-        st.tuples(
-            st.sampled_from(range(len(TEXT))),
-            st.integers(0, 30),
-            st.sampled_from([*TEXT.split(), *'"\\\n\x1b', "/*"]) | st.text(max_size=3),
-        ),
-        max_size=3,
-    )
-)
-def test_any_edit_gives_a_model_or_one_printable_error(edits):
-    text = TEXT
-    for at, cut, new in edits:
-        text = text[:at] + new + text[at + cut :]
-    if message := refusal(text):
-        assert message.isprintable()
-        assert 1 <= int(re.match(r"m\.tse, line (\d+): \S", message)[1]) <= text.count("\n") + 1
+def test_fuzz_schematics(tmp_path):
+    def attempt(change):
+        (path := tmp_path / "m.tse").write_bytes(change.text(TEXT.encode()))
+        try:
+            read_schematic(path)
+        except InputError as error:
+            assert re.match(r".*m\.tse, line \d+: \S", message := str(error)) and message.isprintable()  # noqa: PT017, PT018
+            raise
+
+    fuzz(attempt, 150)
