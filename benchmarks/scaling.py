@@ -1,4 +1,4 @@
-"""Time and memory at ten times the usual ticks, nodes, DERs and events, for running, checking, exporting and reporting.
+"""Time and memory at ten times the usual ticks, nodes, DERs and events, for each step from a run to its pages.
 
 Each step is measured in a new process, in processor time, with the engine's process counted in. POSIX only.
 Exits with 1 if a step grows by more than twice what its job does.
@@ -9,22 +9,30 @@ import resource
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 
 import psutil
 import tomli_w
 
-from hil.plan import load_scenario
-from hil.record import open_record
+from hil.plan import Scenario, load_scenario
+from hil.record import Record, open_record
 from hil.results.export import write_csv
 from hil.results.html import write_report
+from hil.results.html.moments import report_map
+from hil.results.html.page import embedded
+from hil.results.live.follower import Follower
+from hil.results.live.server import live_page
 from hil.results.verdict import judge
+from hil.rigs.config.model_check import ModelCheckTable
 from hil.run import run_scenario
+from hil.run.model_check.check import check_run
 
 GROWTH = 10
-STEPS = ("run", "check", "export", "report")
+STEPS = ("run", "check", "export", "report", "model check", "map", "live page")
 CHECKS = [
     {"kind": "voltage_band", "allowed_outside_s": 1},
     {"kind": "settling_time", "max_s": 10},
@@ -56,28 +64,64 @@ def write_plan(size: Size, folder: Path) -> None:
         "duration_s": duration_s,
         "feeder": {"model": "tree.dss", "load_noise": 0.05},
         "der": [{"bus": f"b{buses - 1 - at}", "q_max_kvar": 3000 / size.ders} for at in range(size.ders)],
+        "controller": {"kind": "volt-var"},
         "event": [kinds[at % 2] | {"at_s": t_s, "until_s": t_s + 0.2} for at, t_s in enumerate(starts_s)],
         "check": CHECKS,
     }
     (folder / "plan.toml").write_text(tomli_w.dumps(plan))
 
 
+def run_plan(folder: Path) -> None:
+    ended = run_scenario(load_scenario(folder / "plan.toml"), fast=True, out=folder / "run").record.ending
+    assert ended.how == "completed", ended.reason
+
+
+def check_model(scenario: Scenario, record: Record) -> None:
+    """The record of the software plant stands in for a rig's."""
+    found = check_run(scenario, record, ModelCheckTable())
+    assert found.outcome != "disagrees", found.reason
+
+
+def watch(run: Path) -> None:
+    """Do what the live page's server does for a page that is opened when all the ticks are there to be read."""
+    follower = Follower(run)
+    while not follower.state()["ended"]:
+        follower.update()
+        embedded(follower.state())
+    assert follower.state()["due"] == open_record(run).rows
+    live_page(follower)
+
+
+def prepared(step: str, folder: Path) -> Callable[[], object]:
+    """Return a step, with what it starts from already at hand."""
+    run = folder / "run"
+    match step:
+        case "run":
+            return partial(run_plan, folder)
+        case "check":
+            return lambda: judge(open_record(run))
+        case "export":
+            return lambda: write_csv(open_record(run), folder / "table.csv")
+        case "report":
+            return partial(write_report, judge(open_record(run)), folder / "report.html")
+        case "model check":
+            return partial(check_model, load_scenario(folder / "plan.toml"), open_record(run))
+        case "map":
+            result = judge(open_record(run))
+            return lambda: embedded(report_map(result))
+        case _:
+            return partial(watch, run)
+
+
+def cpu_s() -> float:
+    return time.process_time() + sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+
+
 def take_step(step: str, folder: Path) -> tuple[float, float]:
     """Return the step's processor time in s, and the peak memory of the process in MB."""
-    run = folder / "run"
-    result = judge(open_record(run)) if step == "report" else None
-    began_s = time.process_time()
-    if step == "run":
-        ended = run_scenario(load_scenario(folder / "plan.toml"), fast=True, out=run).record.ending
-        assert ended.how == "completed", ended.reason
-    elif step == "check":
-        judge(open_record(run))
-    elif result:
-        write_report(result, folder / "report.html")
-    else:
-        write_csv(open_record(run), folder / "table.csv")
-    engines_s = sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
-    return time.process_time() - began_s + engines_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    work, began_s = prepared(step, folder), cpu_s()
+    work()
+    return cpu_s() - began_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def measure(size: Size) -> list[tuple[float, float]]:
@@ -88,9 +132,8 @@ def measure(size: Size) -> list[tuple[float, float]]:
 
 
 def main() -> int:
-    measure(Size(ticks=100))  # So that no step pays for a compile.
     usual, worst = measure(Size()), 0.0
-    print(Size(), *(f"{step} {s:.2f} s, {mb:.0f} MB" for step, (s, mb) in zip(STEPS, usual, strict=True)), sep="; ")
+    print(Size(), *(f"{step} {s:.3f} s, {mb:.0f} MB" for step, (s, mb) in zip(STEPS, usual, strict=True)), sep="; ")
     for name in (field.name for field in fields(Size)):
         larger = measure(replace(Size(), **{name: GROWTH * getattr(Size(), name)}))
         ratios = [(s / usual_s, mb / usual_mb) for (s, mb), (usual_s, usual_mb) in zip(larger, usual, strict=True)]

@@ -12,6 +12,7 @@ from typing import Any
 
 from .engine import each
 from .equipment import source_phase_v
+from .errors import ModelError
 from .terminals import GROUND, Branch, Customer, Terminal, connections, node_name
 
 Volts = Mapping[str, complex]  # to ground, by node, `GROUND` included
@@ -60,6 +61,8 @@ class Connectivity:
         series = lines + others
         ties = series + shunts + [(node, winding.nodes[0]) for winding in self.windings for node in winding.nodes]
         ties += [(node, GROUND) for winding in self.windings if GROUND in winding.nodes for node in winding.nodes]
+        if strays := {node for pair in ties for node in pair} - {GROUND} - volts.keys():
+            raise ModelError(f"an element is wired to {min(strays)!r}, which is no node; check its bus")
         self.wire, self.section = components(volts, series), components(volts, ties)
         self.grounded = _spread(self.section, _earthed(ties))
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from .commands import CoordinateFile, Model
@@ -95,10 +96,16 @@ def _line_lengths(dss: Any) -> tuple[dict[str, float], list[str]]:
 def _read_points(model: Model, notes: list[str]) -> dict[str, Point]:
     """Gather the coordinates by bus. A later one replaces an earlier, and a row that gives none is passed over."""
     points: dict[str, Point] = {}
+    left_bytes = _MAX_FILE_BYTES
     for source in model.coordinates:
         if isinstance(source, CoordinateFile):
             try:
-                points |= _points_in_file(source)
+                if source.path is None:
+                    raise OSError("there is no such file")
+                if (size_bytes := source.path.stat().st_size) > left_bytes:
+                    raise OSError(f"the files of coordinates have more than {_MAX_FILE_BYTES:,} bytes")
+                left_bytes -= size_bytes
+                points |= _points_in_file(source.path, latitude_first=source.latitude_first)
             except OSError as error:
                 notes.append(f'The coordinates in "{source.name}" are left out: {error.strerror or error}.')
         else:
@@ -106,15 +113,11 @@ def _read_points(model: Model, notes: list[str]) -> dict[str, Point]:
     return points
 
 
-def _points_in_file(file: CoordinateFile) -> dict[str, Point]:
-    if file.path is None:
-        raise OSError("there is no such file")
-    if file.path.stat().st_size > _MAX_FILE_BYTES:
-        raise OSError(f"the file has more than {_MAX_FILE_BYTES:,} bytes")
-    rows = [_cells(text) for _, text in statements(decode_text(file.path.read_bytes()))]
+def _points_in_file(path: Path, *, latitude_first: bool) -> dict[str, Point]:
+    rows = [_cells(text) for _, text in statements(decode_text(path.read_bytes()))]
     if not (points := dict(_points(rows))):
         raise OSError("no row has a bus and two numbers")
-    if not file.latitude_first:
+    if not latitude_first:
         return points
     # A degree of longitude is shorter than one of latitude, except at the equator.
     shrink = math.cos(math.radians(sum(latitude / len(points) for latitude, _ in points.values())))

@@ -38,7 +38,8 @@ class Gain(NodeCheck):
             uncontrolled = mean_square([{"error_pu": first["error_pu"][:1]}] if first else [])
             ratio = _ratio(uncontrolled, mean_square(self.within(voltages(record, self.nodes))))
         elif record.baselines:
-            ratio = 1 / _over_baseline(self, record, record.baselines.v_uncontrolled_pu, weighted=False).value
+            share = _over_baseline(self, record, record.baselines.v_uncontrolled_pu, weighted=False).value
+            ratio = 1 / share if share else math.nan  # It is 0 only against an error that is infinite.
         else:
             return no_data(_NO_BASELINES)
         worst = worst_error(self.within(voltages(record, self.nodes)), node_names(record, self.nodes))

@@ -199,17 +199,9 @@ def _open_unchanged(run: Path) -> "Record":
 
 
 def _open_judged(run: Path) -> "Result":
-    from pydantic import ValidationError
-
-    from hil.common.toml.validation_messages import problems_in
     from hil.results.verdict import judge
 
-    record = _open_unchanged(run)
-    try:
-        return judge(record)
-    except ValidationError as error:
-        unreadable = f"{record.path}: holds a plan that this version of feeder-hil cannot read"
-        raise InputError(*(f"{unreadable}: {problem}" for problem in problems_in(error))) from None
+    return judge(_open_unchanged(run))
 
 
 def _require_sizes(options: dict[str, float | None]) -> None:

@@ -8,10 +8,13 @@ from hil.common.errors import suggest
 from hil.common.signals import OptionalSignals, bus_of, select
 from hil.common.toml.schema import Problem
 
+MAX_TICKS = 10_000_000  # In a plan, and so in a record.
+_NEVER = 2**53  # A tick for any time that is too late to count to.
+
 
 def first_tick_from(t_s: float, period_s: float) -> int:
     """Return the first tick at or after a time. The quotient is rounded, so that 0.3 s is exactly tick 3."""
-    return math.ceil(round(t_s / period_s, 6))
+    return math.ceil(min(round(t_s / period_s, 6), _NEVER))
 
 
 def window_of(from_s: float, until_s: float | None, period_s: float, ticks: int) -> range:

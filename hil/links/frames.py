@@ -1,5 +1,6 @@
 """The frame format, version 1. `docs/reference/wire-protocol.md` is its specification."""
 
+import math
 import struct
 import zlib
 from dataclasses import dataclass
@@ -78,7 +79,7 @@ def decode(packet: bytes) -> Frame:
     if version != VERSION:
         raise FrameError(f"frame version {version}, where {VERSION} is spoken")
     try:
-        return Frame(Kind(kind), run_id, sequence, body[_HEAD.size :], busy_us)
+        return Frame(Kind(kind), run_id, sequence, body[_HEAD.size :], busy_us if 0 < busy_us < math.inf else 0.0)
     except ValueError:
         raise FrameError(f"unknown kind {kind}") from None
 

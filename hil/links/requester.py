@@ -142,12 +142,14 @@ class Requester:
             if received is None:
                 self.watch()
             elif (reply := self._matching_reply(received[0])) is not None:
-                self.busy_us += reply.busy_us if math.isfinite(reply.busy_us) else 0.0
+                self.busy_us += reply.busy_us
                 if self._slow:
                     # The request has left. On a port that beats its baud rate, the estimate would keep growing.
                     self._slow.sent_by_s = min(self._slow.sent_by_s, time.perf_counter())
                 if reply.kind is Kind.ERROR:
-                    raise RefusedError(reply.payload.decode(errors="replace"))
+                    raise RefusedError(
+                        reply.payload.decode(errors="replace") or "it answered ERROR, and gave no reason"
+                    )
                 return reply
             if left_s <= 0:
                 return None

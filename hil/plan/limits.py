@@ -1,6 +1,5 @@
 """How large a plan may be. Each limit is well above real use; `docs/reference/size-limits.md` lists them."""
 
-MAX_TICKS = 10_000_000
 MAX_DERS = 1000
 MAX_LINES = 10_000
 MAX_NODES = 200_000

@@ -10,11 +10,11 @@ from pydantic import ValidationError
 
 from fallback_plant.files import decode_name
 from hil.common.errors import InputError, shortened
+from hil.common.plan_context import MAX_TICKS
 from hil.common.toml.hints import keys_meant
 from hil.common.toml.schema import MAX_PROBLEMS, Key, Problem
 from hil.common.toml.validation_messages import homes_in, problems_in
 from hil.plan.inheritance import PlanLayers, read_plan, resolve_changed_paths
-from hil.plan.limits import MAX_TICKS
 from hil.plan.overrides import is_overridden, override
 from hil.plan.scenario import PlanProblemsError, Scenario, build_scenario
 from hil.plan.schema import Plan

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from control_core import Setup
 from fallback_plant import SolveError
 from hil.common.errors import InputError, join_names, suggest
-from hil.common.plan_context import PlanContext, name_problems
+from hil.common.plan_context import MAX_TICKS, PlanContext, name_problems
 from hil.common.seeds import Stream, generator
 from hil.common.signals import (
     ACTIVE_POWER,
@@ -34,7 +34,7 @@ from hil.controllers.config import ControllerContext
 from hil.plan.feeder.inspection import FeederInfo, inspect_feeder, measured_nodes, p_at_load, plant_spec
 from hil.plan.feeder.plant import InputWriter, PlantSpec
 from hil.plan.instruments import instrument_notes, meter_problems
-from hil.plan.limits import MAX_NODES, MAX_NODES_TIMES_DERS, MAX_TICKS
+from hil.plan.limits import MAX_NODES, MAX_NODES_TIMES_DERS
 from hil.plan.on_rig import on_rig_problems
 from hil.plan.profile_scale import scale_notes, scale_problems
 from hil.plan.schema import Plan

@@ -1,8 +1,7 @@
 """The two small files of arrays beside a record: what the controller learnt, and the baselines."""
 
-import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hil.common.errors import InputError
+from hil.common.errors import InputError, shortened
 from hil.common.output import replacing
 from hil.common.signals import Floats
 
@@ -43,12 +42,21 @@ def save_baselines(folder: Path, baselines: Baselines) -> None:
     _save(folder / BASELINES_FILE, vars(baselines))
 
 
-def load_baselines(folder: Path) -> Baselines | None:
+def load_baselines(folder: Path, ticks: int, nodes: int, ders: int) -> Baselines | None:
+    """Raises `InputError` unless the file fits a run with so many ticks, nodes and DERs."""
     if not (path := folder / BASELINES_FILE).exists():
         return None
-    names = [field.name for field in fields(Baselines)]
-    arrays = _load(path, names)
-    return Baselines(*(arrays[name] for name in names))
+    widths = {"v_uncontrolled_pu": (nodes,), "v_optimal_pu": (nodes,), "q_optimal_kvar": (ders,), "estimate_error": ()}
+    arrays = _load(path, ["tick", *widths])
+    tick = arrays["tick"]
+    if not (
+        (tick.ndim, tick.dtype.kind) == (1, "i")
+        and ((tick >= 0) & (tick < ticks)).all()
+        and (tick[1:] > tick[:-1]).all()
+        and all((arrays[name].shape, arrays[name].dtype.kind) == ((len(tick), *widths[name]), "f") for name in widths)
+    ):
+        raise InputError(f"{path}: is damaged, or belongs to another run: it does not fit the record beside it")
+    return Baselines(tick, **{name: arrays[name] for name in widths})
 
 
 def save_learnt(folder: Path, learnt: Mapping[str, Floats], nodes: Sequence[str], ders: Sequence[str]) -> None:
@@ -75,10 +83,11 @@ def _load(path: Path, needed: Sequence[str]) -> dict[str, NDArray[Any]]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in (*stored, *needed)}
-        if (found := int(arrays["format"])) > FORMAT:
-            raise InputError(f"{path}: has format {found}; upgrade feeder-hil to read it")
+        found = int(arrays["format"])
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
-    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: is not a file that a run saved: {error}") from error
+    except Exception as error:  # The readers of zip files and of arrays raise a dozen kinds between them.
+        raise InputError(f"{path}: is not a file that a run saved: {shortened(str(error), 200)}") from error
+    if found > FORMAT:
+        raise InputError(f"{path}: has format {found}; upgrade feeder-hil to read it")
     return arrays

@@ -50,6 +50,6 @@ def find_change(record: Path, digest: Digest | None) -> str:
 def stated_digest(record: Path) -> object:
     """Return the digest in the summary beside a record, if there is one."""
     if record.name == RECORD_FILE:
-        with suppress(OSError, ValueError, AttributeError):
+        with suppress(OSError, ValueError, AttributeError, RecursionError):
             return json.loads(record.with_name(SUMMARY_FILE).read_bytes()).get("record_digest")
     return None

@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from hil.record.format import DIGEST_KEY, ENDING_KEY, Digest, Ending
-from hil.record.reader import CUT_OFF, Chunk, Record, header_of, whole_batches
+from hil.record.reader import CUT_OFF, Chunk, Record, header_of, last_tick, whole_batches
 
 _MOST_BYTES = 2**23  # In one read. It is several of the writer's largest batches.
 
@@ -38,6 +38,7 @@ class GrowingRecord:
         self.ending: Ending | None = None
         self.digest: Digest | None = None
         self.behind = False
+        self._tick = -1
         self._columns = {*schema.names, *self.record.header.labels()}
         # With this before them, the new bytes are a stream of their own.
         self._opening = schema.remove_metadata().serialize().to_pybytes()
@@ -53,7 +54,9 @@ class GrowingRecord:
             file.seek(self._offset)
             new = file.read(_MOST_BYTES)
         source, batches, taken = pa.BufferReader(self._opening + new), [], 0
+        tick = self._tick
         for batch, metadata in whole_batches(source):
+            tick = last_tick(self.record.header, batch, tick)
             taken = source.tell() - len(self._opening)
             if batch.num_rows:
                 batches.append(batch)
@@ -61,7 +64,7 @@ class GrowingRecord:
                 self.ending = Ending.model_validate_json(metadata[ENDING_KEY])
             if metadata and DIGEST_KEY in metadata:
                 self.digest = Digest.model_validate_json(metadata[DIGEST_KEY])
-        self._offset += taken
+        self._offset, self._tick = self._offset + taken, tick
         self.behind = taken > 0 and len(new) == _MOST_BYTES
         return self.record.chunk_of(batches, self._columns) if batches else None
 

@@ -10,13 +10,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+from pydantic import ValidationError
 
-from hil.common.errors import InputError, RecordChangedError
+from hil.common.errors import InputError, RecordChangedError, shortened
 from hil.record.arrays import Baselines, load_baselines
+from hil.record.consistency import require_sound_header, require_sound_rows
 from hil.record.digest import find_change, stated_digest
 from hil.record.format import DIGEST_KEY, ENDING_KEY, FORMAT, HEADER_KEY, RECORD_FILE, Digest, Ending, Header
 
 Chunk = dict[str, NDArray[Any]]
+
+UNREADABLE = (OSError, ValueError, KeyError, TypeError, RecursionError, pa.ArrowException)
 
 _CHUNK_BYTES = 2**19
 CUT_OFF = Ending(how="cut-off", reason="the record has no ending: the harness was killed, or is still running")
@@ -42,7 +46,8 @@ class Record:
     @cached_property
     def baselines(self) -> Baselines | None:
         """Only a run that completed on the software plant has one."""
-        return load_baselines(self.path.parent)
+        header = self.header
+        return load_baselines(self.path.parent, header.ticks, len(header.nodes), len(header.ders))
 
     def chunks(self, *columns: str) -> Iterator[Chunk]:
         """Yield `tick`, `t_s` and the named columns, for some rows at a time."""
@@ -90,8 +95,9 @@ def open_record(run: Path) -> Record:
     try:
         with path.open("rb") as file:
             header = header_of(pa.ipc.open_stream(file).schema, path)
-        rows, ending, digest = 0, CUT_OFF, None
+        rows, tick, ending, digest = 0, -1, CUT_OFF, None
         for batch, metadata in _batches(path):
+            tick = last_tick(header, batch, tick)
             rows += batch.num_rows
             if metadata and ENDING_KEY in metadata:
                 ending = Ending.model_validate_json(metadata[ENDING_KEY])
@@ -99,11 +105,11 @@ def open_record(run: Path) -> Record:
             digest = Digest.model_validate_json(metadata[DIGEST_KEY]) if metadata and DIGEST_KEY in metadata else None
     except FileNotFoundError as error:
         raise InputError(f"{run}: is not a run; expected a folder that holds {RECORD_FILE}") from error
-    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+    except UNREADABLE as error:
         if stated_digest(path):
             cause = "the record has changed since the run, and is no longer readable"
             raise RecordChangedError(f"{path}: {cause}") from error
-        raise InputError(f"{path}: is not a readable record: {error}") from error
+        raise InputError(f"{path}: is not a readable record: {cause_of(error)}") from error
     if header.ends_with_digest and not digest and ending is not CUT_OFF:
         ending = ending.model_copy(update=_UNFINISHED | {"signal": 0})
     return Record(path, header, ending, rows, digest)
@@ -113,7 +119,24 @@ def header_of(schema: pa.Schema, path: Path) -> Header:
     stored = json.loads(schema.metadata[HEADER_KEY])
     if stored["format"] > FORMAT:
         raise InputError(f"{path}: has format {stored['format']}; upgrade feeder-hil to read it")
-    return Header.model_validate(stored)
+    require_sound_header(header := Header.model_validate(stored), schema)
+    return header
+
+
+def last_tick(header: Header, batch: pa.RecordBatch, tick_before: int) -> int:
+    """Return the last tick so far. Raises `ValueError` unless the batch can follow `tick_before`."""
+    if not batch.num_rows:
+        return tick_before
+    require_sound_rows(header, ticks := _numbers(batch["tick"]), _numbers(batch["cause"]), tick_before)
+    return int(ticks[-1])
+
+
+def cause_of(error: Exception) -> str:
+    """Put one of `UNREADABLE` in a line."""
+    if isinstance(error, ValidationError):
+        first = error.errors()[0]
+        return shortened(f"{error.title}.{'.'.join(map(str, first['loc']))}: {first['msg']}", 200)
+    return shortened(f"it has no {error}" if isinstance(error, KeyError) else str(error), 200)
 
 
 def whole_batches(source: Any) -> Iterator[tuple[pa.RecordBatch, Any]]:

@@ -5,9 +5,12 @@ from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import Any
 
+from pydantic import ValidationError
+
 from hil.checks import Check, Finding
 from hil.checks.voltages import mean_square, voltages
-from hil.common.errors import join_names
+from hil.common.errors import InputError, join_names
+from hil.common.toml.validation_messages import problems_in
 from hil.plan import Plan
 from hil.record import ModelCheck, Record
 from hil.results.baselines import BaselineRatios, measure_baseline_ratios
@@ -69,8 +72,17 @@ def evaluate(check: Check, name: str, record: Record) -> CheckResult:
     return CheckResult(name, check.kind, found, found.note if found.value is None else describe(found))
 
 
+def stored_plan(record: Record) -> Plan:
+    """Raises `InputError` unless this version can read the plan in a record's header."""
+    try:
+        return Plan.model_validate(record.header.plan)
+    except ValidationError as error:
+        unreadable = f"{record.path}: holds a plan that this version of feeder-hil cannot read"
+        raise InputError(*(f"{unreadable}: {problem}" for problem in problems_in(error))) from None
+
+
 def judge(record: Record) -> Result:
-    plan = Plan.model_validate(record.header.plan)
+    plan = stored_plan(record)
     checks = tuple(evaluate(check, name, record) for name, check in zip(plan.check_names(), plan.check, strict=True))
     timing = measure_timing(record)
     verdict, reason = _decide(record, plan, checks, timing)

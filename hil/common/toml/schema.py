@@ -148,9 +148,10 @@ def one_of(tables: Iterable[type[Table]], key: str = "kind", other: type[Table] 
     ]
 
 
-def one_or_several(table: Any, combine: Callable[[list[Any]], Any]) -> Any:
+def one_or_several(table: Any, combine: Callable[[list[Any]], Any], most: int) -> Any:
     """Return the type of a table that may have single or double brackets. `combine` makes one of several."""
-    several = Annotated[list[table], Field(min_length=1), AfterValidator(combine), Tag(_tag("several"))]
+    tables = Annotated[list[table], Field(min_length=1, max_length=most)]
+    several = Annotated[tables, AfterValidator(combine), Tag(_tag("several"))]
     return Annotated[
         Annotated[table, Tag(_tag("one"))] | several,
         Discriminator(lambda data: _tag("several" if isinstance(data, list) else "one")),

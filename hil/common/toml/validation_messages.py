@@ -45,7 +45,9 @@ def homes_in(file: type[Table]) -> dict[str, str]:
 
 
 def _key_of(details: ErrorDetails) -> Key:
-    return tuple(part for part in details["loc"] if not str(part).startswith("\0"))
+    """Take out the marked tags. An unknown key stays, even if it begins as they do."""
+    typed = details["loc"][-1:] if isinstance(details["input"], UnknownKey) else ()
+    return tuple(part for part in details["loc"] if part in typed or not str(part).startswith("\0"))
 
 
 def _stray(key: Key, given: UnknownKey, homes: Mapping[str, str]) -> tuple[str, list[Key]]:

@@ -3,7 +3,6 @@
 import math
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -87,7 +86,7 @@ class FmuController(RemoteTable):
             try:
                 with zipfile.ZipFile(self.file) as archive:
                     archive.extractall(folder)
-            except (OSError, zipfile.BadZipFile, zlib.error) as error:
+            except Exception as error:  # Each method of compression has errors of its own.
                 raise InputError(f"controller.file: {self.file}: cannot be unpacked: {error}") from error
             server = partial(serve_fmu, folder, binding, self.missing == "hold")
             timeout_s = self.step_timeout_s(setup, context)
@@ -96,7 +95,7 @@ class FmuController(RemoteTable):
 
     def _bind(self, setup: Setup, problems: list[Problem]) -> Binding:
         fmu = read_description(Path(self.file))
-        if (step_s := fmu.fixed_step_s) and not math.isclose(steps := setup.period_s / step_s, round(steps)):
+        if (step_s := fmu.fixed_step_s) and not math.isclose(steps := setup.period_s / step_s, round(steps, 0)):
             cause = f"the FMU has a fixed step of {step_s:g} s, and period_s = {setup.period_s:g} is no multiple of it"
             problems.append(Problem(("file",), cause))
         parameters: dict[Key, Any] = {(name,): value for name, value in (self.model_extra or {}).items()}

@@ -11,6 +11,10 @@ from typing import Any
 from hil.common.errors import InputError, join_names, printable, suggest
 
 REAL_TYPES = ("Real", "Float32", "Float64")
+MAX_MEMBERS, MAX_UNPACKED_BYTES, MAX_DESCRIPTION_BYTES = 100_000, 4 * 2**30, 64 * 2**20
+MAX_VARIABLES = 1_000_000
+
+_DESCRIPTION = "modelDescription.xml"
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,13 @@ def read_description(path: Path) -> Description:
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.namelist()
+            _require_size(path, archive)
         # Many exporters break a rule of the standard's schema and still run.
         model = fmpy.read_model_description(path, validate=False)
+        count = sum(math.prod(max(length, 1) for length in each.shape or ()) for each in model.modelVariables)
+        step_s = float((model.coSimulation and model.coSimulation.fixedInternalStepSize) or 0)
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     except Exception as error:  # FMPy raises plain `Exception`.
@@ -66,8 +75,23 @@ def read_description(path: Path) -> Description:
     library = f"binaries/{platform}/{model.coSimulation.modelIdentifier}{fmpy.sharedLibraryExtension}"
     if library not in members:
         raise InputError(f"{path}: {printable(_why_no_library(library, platform, members))}")
+    if count > MAX_VARIABLES:
+        raise InputError(f"{path}: has more than the limit of {MAX_VARIABLES:,} variables and elements of arrays")
+    if not 0 <= step_s < math.inf:
+        raise InputError(f"{path}: states a fixed step of {step_s:g} s, which cannot be")
     variables = {each.name: each for variable in model.modelVariables for each in _elements(variable)}
-    return Description(variables, float(model.coSimulation.fixedInternalStepSize or 0) or None)
+    return Description(variables, step_s or None)
+
+
+def _require_size(path: Path, archive: zipfile.ZipFile) -> None:
+    """Go by the sizes that the archive states, beyond which Python unpacks nothing."""
+    members = archive.infolist()
+    if len(members) > MAX_MEMBERS:
+        raise InputError(f"{path}: holds more than the limit of {MAX_MEMBERS:,} files")
+    if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
+        raise InputError(f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**30} GiB")
+    if archive.getinfo(_DESCRIPTION).file_size > MAX_DESCRIPTION_BYTES:
+        raise InputError(f"{path}: its {_DESCRIPTION} is larger than the limit of {MAX_DESCRIPTION_BYTES // 2**20} MiB")
 
 
 def _why_no_library(library: str, platform: str, members: Collection[str]) -> str:

@@ -14,7 +14,9 @@ _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FORMULA = rb'<(\w+:|)c( r="\w+"|)(?: s="\d+"| t="n")*>\s*<\1f\b[^>]*>([^<]*)(?:</\1f>)?\s*'
 _NO_VALUE = rb"(?:<\1v ?/>|<\1v>%b</\1v>)?\s*</\1c>"
 _AS_TEXT = rb'<\1c\2 t="inlineStr"><\1is><\1t>=\3</\1t></\1is></\1c>'
-_FILLED_CELL = re.compile(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+_FILLED_CELL = re.compile(rb"""c\s(?:[^<>]*?\s)??r=["']([A-Za-z]+)(\d+)["'][^<>]*(?<!/)>""")
+_ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^<>]*|/?)>")
+_ODS_REPEATS = re.compile(rb"""-repeated=["'](\d+)""")
 _DAY_ZERO = datetime(1899, 12, 31)
 
 
@@ -62,17 +64,35 @@ def _prepared(data: bytes) -> bytes:
                 _check_extent(content)
                 if re.search(rb"[<:]f[ >]", content):
                     content = re.sub(_FORMULA + _NO_VALUE % (b"0?" if flagged else b""), _AS_TEXT, content)
+            elif name == "content.xml":
+                _check_ods_extent(content)
             prepared.writestr(name, content)
     return copy.getvalue()
 
 
 def _check_extent(sheet: bytes) -> None:
     """The library holds every cell up to the last, so one stray far-off cell could take all memory."""
-    rows = columns = 0
-    for letters, row in {match[1]: match[2] for match in _FILLED_CELL.finditer(sheet)}.items():
-        rows = max(rows, int(row))
-        columns = max(columns, sum((letter - 64) * 26**at for at, letter in enumerate(reversed(letters))))
-    check_size(rows, rows * columns)
+    rows, used = 0, set()
+    for match in _FILLED_CELL.finditer(sheet):
+        rows = max(rows, int(match[2]))
+        used.add(match[1])
+    numbers = (sum((letter - 64) * 26**at for at, letter in enumerate(reversed(each.upper()[:8]))) for each in used)
+    check_size(rows, rows * max(numbers, default=0))
+
+
+def _check_ods_extent(content: bytes) -> None:
+    """The same for ods, where a row or a cell says how often it is repeated. Empty ones at the end cost nothing."""
+    row = column = columns = 0
+    for tag, attributes in map(re.Match.groups, _ODS_TAG.finditer(content)):
+        count = int(repeats[1]) if (repeats := _ODS_REPEATS.search(attributes)) else 1
+        if tag == b"table":
+            row = columns = 0
+        elif tag == b"table-row":
+            row, column = row + count, 0
+        else:
+            column += count
+            if b"value-type" in attributes:
+                check_size(row, row * (columns := max(columns, column)))
 
 
 def _named(titles: list[str], name: str) -> str:

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
 from hil.common.errors import InputError
 from hil.common.in_use import is_in_use
 from hil.record import PLAN_FILE, RECORD_FILE, SUMMARY_FILE
 from hil.record.digest import find_change
+from hil.record.reader import UNREADABLE, cause_of
 from hil.results.live.progress import Progress
 from hil.results.verdict import Verdict
 
@@ -24,7 +23,7 @@ _DEPTH = 3  # A run that a resumed sweep repeats is in runs/NUMBER/NAME.
 _SURE_AFTER_S = 0.5  # A run takes its lock a moment after its folder.
 _SILENT_AFTER_S = 2.0
 _MOST_EARLIER_RUNS = 20
-_UNREADABLE = (OSError, ValueError, KeyError, TypeError, InputError, pa.ArrowException)
+_UNREADABLE = (*UNREADABLE, InputError)
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class FollowedRun:
             if self.progress and self.progress.update():
                 self._grew_at_s = self._now_s()
         except _UNREADABLE as error:
-            problem = f"{RECORD_FILE} cannot be read: {error}"
+            problem = f"{RECORD_FILE} cannot be read: {cause_of(error)}"
         if self.alive is not False:
             self._alive_at_s = self._now_s()
         if self.progress and self.progress.source.behind and not problem:

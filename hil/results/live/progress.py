@@ -8,7 +8,6 @@ import numpy as np
 
 from hil.checks.voltages import voltages
 from hil.common.signals import Floats
-from hil.plan import Plan
 from hil.record import Chunk, count_by_cause, fill_skipped
 from hil.record.growing import GrowingRecord
 from hil.results.html.decimation import MinMaxDecimator
@@ -17,6 +16,7 @@ from hil.results.html.panels import Panel, figure, line, plan_marks
 from hil.results.html.regulation import envelope
 from hil.results.html.traces import Lines, Voltages, plan_bands
 from hil.results.live.checks import CheckSoFar
+from hil.results.verdict import stored_plan
 
 _BINS = 400
 _MOST_DER_LINES = 12  # As many as there are colours.
@@ -29,7 +29,7 @@ class Progress:
     def __init__(self, path: Path) -> None:
         self.source = GrowingRecord(path)
         record, header = self.source.record, self.source.record.header
-        self.plan = plan = Plan.model_validate(header.plan)
+        self.plan = plan = stored_plan(record)
         self.checks = [CheckSoFar(*each, record) for each in zip(plan.check_names(), plan.check, strict=True)]
         self.due = 0
         self.missed_by: Counter[str] = Counter()

@@ -108,7 +108,8 @@ class LiveServer:
     async def _serve(self, should_stop: Callable[[], bool], linger_s: float) -> None:
         follower, visits = self._follower, self._visits
         routes = [("/(.*)", _Handler, {"follower": follower, "visits": visits})]
-        server = HTTPServer(Application(list(routes), log_function=lambda _: None), max_body_size=1024)
+        application = Application(list(routes), log_function=lambda _: None)
+        server = HTTPServer(application, max_header_size=2**16, max_body_size=1024)
         server.add_sockets(self._sockets)
         try:
             while not should_stop():

@@ -39,10 +39,12 @@ from hil.rigs.config.signals import (
 from hil.rigs.kinds import LINKS, links_by_kind
 from hil.rigs.several.config import combine
 
+MAX_LINKS = 100  # Each has a thread.
+
 if TYPE_CHECKING:
     AnyLink = LinkTable
 else:
-    AnyLink = one_or_several(one_of(LINKS), combine)
+    AnyLink = one_or_several(one_of(LINKS), combine, MAX_LINKS)
 
 
 class Safety(Table):

@@ -12,6 +12,8 @@ NumberType = Literal["float32", "float64", "int16", "int32", "int64", "uint8", "
 ByteOrder = Literal["little", "big"]
 Byte = Annotated[int, Field(ge=0, le=255)]
 
+MAX_DATAGRAM_BYTES = 65507
+
 READ_GROUPS = ("voltages", "delivered", "positions", "active-powers", "currents", "losses")
 WRITE_GROUPS = ("setpoints", "inputs", "power-limits")
 NUMBERS = ("counter", "time", "echo", "alarm")
@@ -43,7 +45,8 @@ class FieldKeys(Table):
         return {key: normalise_choice(value) if isinstance(value, str) else value for key, value in data.items()}
 
 
-Fields = list[Annotated[FieldKeys, BeforeValidator(lambda item: {"field": item} if isinstance(item, str) else item)]]
+_BY_NAME = BeforeValidator(lambda item: {"field": item} if isinstance(item, str) else item)
+Fields = Annotated[list[Annotated[FieldKeys, _BY_NAME]], Field(max_length=MAX_DATAGRAM_BYTES)]
 
 
 class LayoutKeys(Table):

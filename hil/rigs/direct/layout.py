@@ -12,9 +12,15 @@ from numpy.typing import NDArray
 from hil.common.errors import join_names
 from hil.common.signals import Floats
 from hil.links.frames import FrameError
-from hil.rigs.direct.keys import NUMBERS, READ_GROUPS, WRITE_GROUPS, FieldKeys, LayoutKeys, PlainKeys
-
-MAX_DATAGRAM_BYTES = 65507
+from hil.rigs.direct.keys import (
+    MAX_DATAGRAM_BYTES,
+    NUMBERS,
+    READ_GROUPS,
+    WRITE_GROUPS,
+    FieldKeys,
+    LayoutKeys,
+    PlainKeys,
+)
 
 # Version and kind, source, number of values, sequence, Unix seconds, nanoseconds.
 _VILLAS_HEADER = struct.Struct(">BBHIII")

@@ -11,6 +11,8 @@ RegisterType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64
 WordOrder = Literal["high-first", "low-first"]
 UnitId = Annotated[int, Field(ge=0, le=255)]
 
+MAX_RANGES = 10_000  # In each direction.
+
 # The fields that are one number, with their types if the rig file gives none.
 NUMBER_TYPES: dict[str, RegisterType] = {"counter": "uint16", "echo": "uint16", "alarm": "uint16", "time": "float32"}
 
@@ -79,9 +81,9 @@ _BY_NAME = BeforeValidator(lambda item: {"field": item} if isinstance(item, str)
 class MapKeys(Table):
     """The registers of both directions."""
 
-    from_rig: list[Annotated[ReadRange, _BY_NAME]] = []
+    from_rig: Annotated[list[Annotated[ReadRange, _BY_NAME]], Field(max_length=MAX_RANGES)] = []
     """The ranges of registers that are read."""
-    to_rig: list[Annotated[WriteRange, _BY_NAME]] = []
+    to_rig: Annotated[list[Annotated[WriteRange, _BY_NAME]], Field(max_length=MAX_RANGES)] = []
     """The ranges of holding registers that are written, in every tick."""
     unit_id: UnitId = 1
     """The device's unit id, which some manuals call its slave address."""

@@ -11,6 +11,7 @@ from hil.common.signals import DELIVERED, DELIVERED_POWER, POWER_LIMIT, SETPOINT
 from hil.common.toml.schema import Name, Names, Positive, Problem, Table
 from hil.links.endpoints import plain_host, same_endpoint
 from hil.links.interface import Link, RunConfig
+from hil.plan.limits import MAX_DERS
 from hil.rigs.config.link import Groups, LinkTable
 from hil.rigs.config.signals import DeliveredSignals, SetpointSignals, SignalTable, VoltageSignals
 
@@ -49,7 +50,7 @@ class SunSpecTable(LinkTable):
     emulator_flags = ("--fail", "--latency-ms", "--inverter")
 
     kind: Literal["sunspec"]
-    device: Annotated[list[DeviceTable], Field(min_length=1)]
+    device: Annotated[list[DeviceTable], Field(min_length=1, max_length=MAX_DERS)]
     """A table for each inverter."""
     write_interval_s: Positive = 1.0
     """The least time between two setpoints that the inverters allow. A shorter period is refused."""

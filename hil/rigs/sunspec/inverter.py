@@ -8,7 +8,7 @@ from hil.rigs.modbus.client import ModbusClient, ModbusError, RefusedError
 from hil.rigs.sunspec import models
 from hil.rigs.sunspec.points import BASE_ADDRESSES, END_OF_MODELS, MARKER, Point
 
-_MAX_MODELS = 200
+MAX_MODELS = 200
 _LAST_ADDRESS = 0xFFFF
 _LINE_PAIRS = ({"1", "2"}, {"2", "3"}, {"3", "1"})
 
@@ -111,7 +111,7 @@ class Inverter:
     def _scan(self) -> dict[int, tuple[int, int]]:
         """Return the address and length of each model. Of a model that is repeated, the first counts."""
         address, found = self._base_address() + len(MARKER), dict[int, tuple[int, int]]()
-        for _ in range(_MAX_MODELS):
+        for _ in range(MAX_MODELS + 1):
             try:
                 model, length = self._read(address, 2)
             except RefusedError:  # The end marker may have no length.
@@ -120,6 +120,8 @@ class Inverter:
                 break
             found.setdefault(model, (address, length))
             address += length + 2
+        else:
+            raise PlantError(f"{self.name}: its chain of SunSpec models does not end within the limit of {MAX_MODELS}")
         return found
 
     def _base_address(self) -> int:

@@ -63,7 +63,8 @@ def test_fuzz_frames_of_a_plant():
 
 
 def test_fuzz_frames_of_a_controller():
-    message = SetupMessage.of(Setup([1.0, 1.0], [-1.0], [1.0], nodes=("a.1", "a.2"), ders=("pv",)), "float32")
+    setup = Setup([1, 1], [-1], [1], weights=[1, 1], ramp_kvar_per_s=[1], kva=[1], nodes=("a.1", "a.2"), ders=("pv",))
+    message = SetupMessage.of(setup, "float32")
     seen = Observation(0.0, np.ones(2), np.zeros(1), -np.ones(1), np.ones(1))
     offered = SetupReply(health=("gain",), estimates=True, stop=True)
 

@@ -188,3 +188,22 @@ def test_fuzz_feeders(write_plan, tmp_path):
         assert np.isfinite(list(loaded.feeder.v_pu.values())).all()
 
     fuzz(attempt, 40, (InputError, PlantError))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"duration_s": 1.7e308}, "past the limit of 10,000,000"),
+        ({"duration_s": 1e30}, "past the limit of 10,000,000"),
+        ({"event[0].at_s": 1.7e308}, r"event\[0\].at_s"),
+    ],
+)
+def test_a_time_that_cannot_be_counted_in_ticks_is_refused(write_plan, changes, cause):
+    rest = '[[event]]\nkind = "load"\nat_s = 1\nscale = 1\n[[check]]\nkind = "voltage_band"'
+    with pytest.raises(InputError, match=cause):
+        load_scenario(write_plan(rest), changes)
+
+
+def test_a_key_that_begins_with_a_null_character_is_unknown(write_plan):
+    with pytest.raises(InputError, match="unknown key"):
+        load_scenario(write_plan(top='"\\u0000seed" = 1'))

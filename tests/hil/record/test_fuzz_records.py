@@ -1,4 +1,4 @@
-"""Spoilt runs and sweeps. A killed run has no digest, so nothing but the reader stands between its bytes and a report."""
+"""Spoilt runs and sweeps. A killed run has no digest, so only the reader can notice that its record is damaged."""
 
 import io
 import json
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from hil import open_run
+from hil import open_run, run_plan
 from hil.commands.saved_runs import export, report
 from hil.commands.sweep.journal import open_journal
 from hil.commands.sweep.page import write_sweep_page
@@ -18,6 +18,8 @@ from hil.commands.sweep.spec import make_spec
 from hil.commands.sweep.summary import summarise
 from hil.commands.sweep.terminal import show_summary
 from hil.commands.sweep.trials import TrialResult
+from hil.common.errors import InputError
+from hil.plan.feeder.plant import BUNDLED
 from hil.record.arrays import load_learnt
 from hil.record.format import DIGEST_KEY, ENDING_KEY, HEADER_KEY
 from hil.record.reader import open_record, whole_batches
@@ -25,17 +27,26 @@ from hil.results.html import page
 from hil.results.live.follower import Follower
 from hil.results.live.server import live_page
 from hil.results.verdict import Verdict
+from hil.run.replay import replay
 from tests.fuzzing import NUMBERS, fuzz
 
 FIRST_RELEASE = Path(__file__).parents[2] / "formats" / "1" / "run"
-CHECKS = """
+PLAN = f"""
+duration_s = 1
+feeder.model = '{BUNDLED / "feeders" / "street.dss"}'
+controller.kind = "volt-var"
+[[der]]
+bus = "s4"
+q_max_kvar = 10
+p_kw = 20
+curtailable = true
 [[line]]
-name = "feed"
+name = "l1"
 max_a = 100
 [[event]]
 kind = "switch"
 at_s = 0.8
-open = "feed"
+open = "l8"
 [[event]]
 kind = "link"
 at_s = 0.3
@@ -94,17 +105,19 @@ def small_pages(monkeypatch):
     monkeypatch.setattr(page, "_plotly_script", lambda: b"")
 
 
-@pytest.fixture
-def own_run(write_plan, run_fast):
-    plan = write_plan(CHECKS, controller='kind = "volt-var"', duration_s=1, der="p_kw = 100\ncurtailable = true")
-    return run_fast(plan).record.path.parent
-
-
-def test_fuzz_records(own_run, tmp_path):
+def files_of(run):
     names = ("record.arrow", "summary.json", "reference.npz", "learnt.npz")
-    runs = [
-        {name: path.read_bytes() for name in names if (path := run / name).exists()} for run in (own_run, FIRST_RELEASE)
-    ]
+    return {name: (run / name).read_bytes() for name in names if (run / name).exists()}
+
+
+@pytest.fixture(scope="module")
+def own_record(tmp_path_factory):
+    (plan := tmp_path_factory.mktemp("own") / "plan.toml").write_text(PLAN)
+    return files_of(run_plan(plan, fast=True, out=plan.with_name("run")).folder)
+
+
+def test_fuzz_records(own_record, tmp_path):
+    runs = [own_record, files_of(FIRST_RELEASE)]
     runs.append({"record.arrow": killed(runs[0]["record.arrow"])})
     folder, header = tmp_path / "spoilt", open_record(FIRST_RELEASE).header
 
@@ -131,6 +144,8 @@ def test_fuzz_records(own_run, tmp_path):
         with redirect_stdout(io.StringIO()):
             export(folder, csv=tmp_path / "table.csv", mat=tmp_path / "table.mat", comtrade=tmp_path / "table.cfg")
             report(folder, tmp_path / "report.html")
+        if (record := open_record(folder)).header.plan.get("controller", {}).get("kind") == "volt-var":
+            replay(record, 1e-6)
 
     fuzz(attempt, 30)
 
@@ -152,3 +167,33 @@ def test_fuzz_journals(write_plan, tmp_path):
                 show_summary(journal, summary)
 
     fuzz(attempt, 40)
+
+
+@pytest.mark.parametrize(
+    ("parts", "cause"),
+    [
+        ({"header": lambda header: header | {"ticks": 10**12}}, "1000000000000 ticks"),
+        ({"header": lambda header: header | {"period_s": 0}}, "ticks of 0 s"),
+        ({"header": lambda header: header | {"ticks": 5}}, "do not rise within the 5"),
+        ({"header": lambda header: header | {"weights": [1]}}, "1 values of weights"),
+        ({"header": lambda header: header | {"health": ["gain"]}}, "column health"),
+        ({"header": lambda header: header | {"geometry": header["geometry"] | {"sources": [9]}}}, "feeder"),
+        ({"header": lambda header: header | {"plan": header["plan"] | {"sed": 1}}}, "sed: unknown key"),
+        ({"column": lambda name, column: column[::-1] if name == "tick" else column}, "do not rise"),
+        (
+            {"column": lambda name, column: pa.array([9] * len(column), pa.int64()) if name == "cause" else column},
+            "cause",
+        ),
+    ],
+)
+def test_a_killed_run_whose_parts_do_not_fit_is_refused(own_record, tmp_path, parts, cause):
+    (path := tmp_path / "killed.arrow").write_bytes(rewritten(killed(own_record["record.arrow"]), **parts))
+    with pytest.raises(InputError, match=cause):
+        open_run(path)
+
+
+def test_the_baselines_of_another_run_are_refused(own_record, tmp_path):
+    (tmp_path / "record.arrow").write_bytes(killed(own_record["record.arrow"]))
+    shutil.copy(FIRST_RELEASE / "reference.npz", tmp_path)
+    with pytest.raises(InputError, match="belongs to another run"):
+        open_run(tmp_path)

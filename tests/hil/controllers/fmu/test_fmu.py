@@ -18,6 +18,7 @@ from hil.commands.sweep.trials import Trial
 from hil.common.errors import InputError
 from hil.controllers.config import ControllerContext
 from hil.controllers.fmu.config import FmuController
+from hil.controllers.fmu.description import read_description
 from hil.plan import load_scenario
 from tests.fuzzing import fuzz
 
@@ -290,3 +291,34 @@ def test_fuzz_descriptions(tmp_path):
             raise InputError(*map(str, problems))
 
     fuzz(attempt, 100)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('start="2"', 'start="1000000000"', "limit of 1,000,000 variables"),
+        ('"0.05"', '"soon"', "is no FMU that can be read"),
+        ('"0.05"', '"nan"', "fixed step of nan s"),
+    ],
+)
+def test_a_description_with_a_wild_number_is_refused(tmp_path, old, new, cause):
+    (path := tmp_path / "wild.fmu").write_bytes(archive_of(3, description(3, "CoSimulation").replace(old, new)))
+    with pytest.raises(InputError, match=cause):
+        read_description(path)
+
+
+@pytest.mark.parametrize(("member", "size", "cause"), [(0, 2**26 + 1, "64 MiB"), (1, 2**32, "4 GiB")])
+def test_an_fmu_that_is_too_large_is_refused_by_its_directory(tmp_path, member, size, cause):
+    (path := tmp_path / "large.fmu").write_bytes(archive_of(3))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.infolist()[member].file_size = size
+        archive.writestr("resources/table", "")
+    with pytest.raises(InputError, match=f"limit of {cause}"):
+        read_description(path)
+
+
+def test_an_fmu_with_too_many_files_is_refused(tmp_path, monkeypatch):
+    (path := tmp_path / "many.fmu").write_bytes(archive_of(3))
+    monkeypatch.setattr("hil.controllers.fmu.description.MAX_MEMBERS", 1)
+    with pytest.raises(InputError, match="more than the limit of 1 files"):
+        read_description(path)

@@ -4,8 +4,10 @@ import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import threading
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 import pytest
@@ -163,3 +165,17 @@ def test_in_a_browser_the_page_updates_ends_on_the_verdict_and_keeps_names_as_te
     ]
     assert (told["names"], told["injected"], told["problems"]) == ([MARKUP] * 3, 0, [])
     assert told["link"].startswith("blob:")
+
+
+@pytest.mark.parametrize(
+    "rest", ["Content-Length: 1025\r\n\r\n", f"X-Long: {'x' * 2**16}\r\n\r\n"], ids=["body", "head"]
+)
+def test_a_request_beyond_the_limits_is_refused_and_the_next_is_served(stage, live_server, rest):
+    url = live_server(stage().begin().folder).url
+    with socket.create_connection(("127.0.0.1", urlsplit(url).port), timeout=120) as connection:
+        answer = b""
+        with suppress(ConnectionError):
+            connection.sendall(f"GET /state HTTP/1.1\r\nHost: localhost\r\n{rest}".encode())
+            answer = connection.recv(100)
+    assert answer == b"" or answer.startswith(b"HTTP/1.1 400")
+    assert ask(url, "/state")[0] == 200
