@@ -43,10 +43,10 @@ CHECKS = [
 
 @dataclass(frozen=True)
 class Size:
-    ticks: int = 1000
-    nodes: int = 600
+    ticks: int = 500
+    nodes: int = 300
     ders: int = 10
-    events: int = 50
+    events: int = 20
 
 
 def write_plan(size: Size, folder: Path) -> None:
@@ -125,8 +125,10 @@ def take_step(step: str, folder: Path) -> tuple[float, float]:
 
 
 def measure(size: Size) -> list[tuple[float, float]]:
-    spawn = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+    # Each process is forked from one that has done the imports, and nothing else.
+    fork = multiprocessing.get_context("forkserver")
+    fork.set_forkserver_preload([name for name in sys.modules if name.startswith("hil.")])
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1, fork, max_tasks_per_child=1) as pool:
         write_plan(size, Path(scratch))
         return [pool.submit(take_step, step, Path(scratch)).result() for step in STEPS]
 

@@ -15,7 +15,7 @@ _LATER_COLUMNS = ("utc_us",)  # The first release did not write these.
 
 def require_sound_header(header: Header, schema: pa.Schema) -> None:
     """Raises `ValueError`."""
-    if not (0 < header.ticks <= MAX_TICKS and header.period_s > 0 and math.isfinite(header.period_s * header.ticks)):
+    if not (0 <= header.ticks <= MAX_TICKS and header.period_s > 0 and math.isfinite(header.period_s * header.ticks)):
         raise ValueError(f"its header gives {header.ticks} ticks of {header.period_s:g} s")
     lengths = {
         "v_target_pu": len(header.nodes),

@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
+from pydantic import ValidationError
+
 from hil.checks.setpoints import DerCheck
 from hil.common.errors import InputError, join_names, suggest
-from hil.common.plan_context import name_problems
+from hil.common.plan_context import first_tick_from, name_problems
 from hil.common.signals import (
     CLOSED,
     CURRENT,
@@ -99,7 +101,11 @@ def bind_rig(scenario: Scenario, rig: Rig) -> RigBinding:
             Problem(("safety", "watchdog_s"), f"would trip between ticks of {scenario.context.period_s:g} s")
         )
     bases = tuple(signal_map.reads[name].scale for name in signals(VOLTAGE, measured))
-    config = file.link.with_encoding(run_config_for(scenario, signal_map, limits.watchdog_s), bases)
+    try:
+        config = file.link.with_encoding(run_config_for(scenario, signal_map, limits.watchdog_s), bases)
+    except ValidationError as error:
+        cause = "a first or safe value is not finite in the rig's units; check each scale, base and safe value"
+        raise InputError(*(f"{rig.path}: {problem}" for problem in (*problems, cause)), *messages) from error
     problems += (problem.under("link") for problem in file.link.problems(config, groups))
     problems += (problem.under("link") for problem in field_problems(scenario, signal_map, file.link, groups))
     if messages := [*(f"{rig.path}: {problem}" for problem in problems), *messages]:
@@ -121,7 +127,7 @@ def _trip_currents_a(file: RigFile, lines: Sequence[str]) -> tuple[float, ...]:
 def _outages_on_rig(scenario: Scenario, file: RigFile) -> tuple[Outage, ...]:
     """A rig's switches act late, and its meters pass through every value on the way down and up again."""
     averaging_s = file.model_check.meter_averaging_s or 0.0
-    late_ticks = _SWITCHING_TICKS + math.ceil(2 * averaging_s / scenario.context.period_s)
+    late_ticks = _SWITCHING_TICKS + first_tick_from(2 * averaging_s, scenario.context.period_s)
     below_pu = 1.0 if averaging_s else _SWITCHING_BELOW_PU
     return tuple(
         outage.model_copy(update={"until_tick": outage.until_tick + late_ticks, "below_pu": below_pu})

@@ -207,3 +207,21 @@ def test_a_time_that_cannot_be_counted_in_ticks_is_refused(write_plan, changes, 
 def test_a_key_that_begins_with_a_null_character_is_unknown(write_plan):
     with pytest.raises(InputError, match="unknown key"):
         load_scenario(write_plan(top='"\\u0000seed" = 1'))
+
+
+def test_a_safe_value_that_overflows_in_the_units_of_the_rig_is_refused(write_plan, tmp_path):
+    rig = """
+    link = { kind = "zmq", address = "tcp://127.0.0.1:5555" }
+    voltage = [{ signal = "V_{bus}_{phase}", unit = "V" }]
+    setpoint = [{ signal = "Q_{der}", unit = "var", safe_kvar = 1.7e308 }]
+    """
+    (path := tmp_path / "rig.toml").write_text(rig)
+    with pytest.raises(InputError, match="not finite in the rig's units"):
+        bind_rig(load_scenario(write_plan()), load_rig(path))
+
+
+def test_a_bus_that_the_engine_reads_in_two_ways_is_refused(write_plan, tmp_path):
+    plan, feeder = write_plan(), tmp_path / "two.dss"
+    feeder.write_text(feeder.read_text() + "vsource.source.bus1={ pu=1.02 x=1\n")
+    with pytest.raises(InputError, match="which is no node"):
+        load_scenario(plan)

@@ -177,7 +177,7 @@ def test_fuzz_journals(write_plan, tmp_path):
         ({"header": lambda header: header | {"ticks": 5}}, "do not rise within the 5"),
         ({"header": lambda header: header | {"weights": [1]}}, "1 values of weights"),
         ({"header": lambda header: header | {"health": ["gain"]}}, "column health"),
-        ({"header": lambda header: header | {"geometry": header["geometry"] | {"sources": [9]}}}, "feeder"),
+        ({"header": lambda header: header | {"geometry": header["geometry"] | {"sources": [99]}}}, "feeder"),
         ({"header": lambda header: header | {"plan": header["plan"] | {"sed": 1}}}, "sed: unknown key"),
         ({"column": lambda name, column: column[::-1] if name == "tick" else column}, "do not rise"),
         (

@@ -46,7 +46,7 @@ def test_a_later_format_is_refused_rather_than_misread(write_plan, run_fast):
 
 
 def test_a_disk_that_hangs_holds_up_no_row_and_loses_none(tmp_path, write_plan, run_fast, monkeypatch):
-    header = run_fast(write_plan()).record.header.model_copy(update={"mode": "real-time"})
+    header = run_fast(write_plan()).record.header.model_copy(update={"mode": "real-time", "ticks": 500})
     monkeypatch.setattr(writer, "_BATCH_BYTES", 1000)
     recorder, disk_is_back = Recorder(tmp_path / "slow.arrow", header), threading.Event()
     write = recorder._write

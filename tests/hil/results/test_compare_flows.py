@@ -28,6 +28,8 @@ def make_run(tmp_path):
             v_target_pu=[1],
             weights=[1],
             optional=optional,
+            p_max_kw=[10] * len(optional.curtailable),
+            max_a=[100] * len(optional.lines),
         )
         zeros = dict.fromkeys(TickRecord._fields, 0) | {
             key: np.zeros(len(each)) for key, each in header.labels().items()
