@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fallback_plant.geometry import Geometry
 from hil.common.plan_context import MAX_TICKS
+from hil.common.signals import bus_of
 from hil.record.format import Cause, Header, schema_for
 
 _LATER_COLUMNS = ("utc_us",)  # The first release did not write these.
@@ -30,6 +31,8 @@ def require_sound_header(header: Header, schema: pa.Schema) -> None:
         raise ValueError("its header has a curtailable DER that is not among its DERs")
     if header.geometry and not _is_graph(header.geometry):
         raise ValueError("the feeder in its header has a bus or a length that cannot be")
+    if header.geometry and not _is_on_feeder(header, header.geometry):
+        raise ValueError("a node, DER or device in its header has no place on its feeder")
     stored = dict(zip(schema.names, schema.types, strict=True))
     for column in schema_for(header.model_copy(update={"geometry": None, "plan": {}, "provenance": {}})):
         is_optional = column.name in _LATER_COLUMNS and not header.stamps_utc
@@ -53,4 +56,14 @@ def _is_graph(geometry: Geometry) -> bool:
         0 < len(geometry.buses) == len(geometry.points)
         and all(0 <= bus < len(geometry.buses) for bus in (*ends, *geometry.sources, *geometry.devices.values()))
         and all(0 <= segment.length_km < math.inf for segment in geometry.segments)
+    )
+
+
+def _is_on_feeder(header: Header, geometry: Geometry) -> bool:
+    nodes = (*header.nodes, *(node for own in header.der_nodes for node in own))
+    return (
+        {bus_of(node).lower() for node in nodes} <= set(geometry.buses)
+        and len(header.ders) == len(header.der_nodes) == len(header.plan.get("der", ()))
+        and all(header.der_nodes)
+        and set(header.devices) <= geometry.devices.keys()
     )

@@ -178,6 +178,7 @@ def test_fuzz_journals(write_plan, tmp_path):
         ({"header": lambda header: header | {"weights": [1]}}, "1 values of weights"),
         ({"header": lambda header: header | {"health": ["gain"]}}, "column health"),
         ({"header": lambda header: header | {"geometry": header["geometry"] | {"sources": [99]}}}, "feeder"),
+        ({"header": lambda header: header | {"der_nodes": [["nowhere.1"]]}}, "no place on its feeder"),
         ({"header": lambda header: header | {"plan": header["plan"] | {"sed": 1}}}, "sed: unknown key"),
         ({"column": lambda name, column: column[::-1] if name == "tick" else column}, "do not rise"),
         (

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from hil.common.errors import InputError
@@ -48,7 +49,7 @@ def test_virtual_hil_is_paced_by_its_own_time(serve, run_on, write_plan):
     record = run_on(plan, serve(plan, "typhoon", speed=0.3)).record
     lead_s = record.column("plant_t_s") - record.column("t_s")
     assert record.rows >= 6
-    assert lead_s.max() - lead_s.min() < 0.1
+    assert np.nanmax(lead_s) - np.nanmin(lead_s) < 0.1  # A tick whose reading came too late has none.
 
 
 def test_a_gateway_that_runs_alone_serves_one_run_after_another_with_keys(hil, serve, run_on, write_plan, free_port):
@@ -60,7 +61,7 @@ def test_a_gateway_that_runs_alone_serves_one_run_after_another_with_keys(hil, s
     process = hil.start("gateway", "--rig", served.rig)
     assert "emulator" in process.stdout.readline()
     assert [run_on(plan, served).verdict for _ in range(2)] == ["PASS", "PASS"]
-    process.terminate()
+    hil.press_ctrl_c(process)
     assert process.wait(30) == 0
 
 
@@ -69,7 +70,7 @@ def test_the_emulate_command_writes_its_file_when_ready_and_spares_a_persons(tmp
     process = hil.start("emulate", plan, "--as", "udp", "--write-rig", rig)
     wait_for(rig.exists)
     assert hil("run", plan, "--rig", rig).returncode == 0
-    process.terminate()
+    hil.press_ctrl_c(process)
     assert (process.wait(30), rig.exists()) == (0, False)
     rig.write_text("mine")
     assert hil("emulate", plan, "--as", "udp", "--write-rig", rig).returncode == 2
