@@ -33,6 +33,12 @@ def require_sound_header(header: Header, schema: pa.Schema) -> None:
         raise ValueError("the feeder in its header has a bus or a length that cannot be")
     if header.geometry and not _is_on_feeder(header, header.geometry):
         raise ValueError("a node, DER or device in its header has no place on its feeder")
+    if not all(isinstance(header.provenance.get(key, {}), dict) for key in ("host", "versions", "file_hashes")):
+        raise ValueError("its header does not say in the usual form where the run was made")
+    _require_columns(header, schema)
+
+
+def _require_columns(header: Header, schema: pa.Schema) -> None:
     stored = dict(zip(schema.names, schema.types, strict=True))
     for column in schema_for(header.model_copy(update={"geometry": None, "plan": {}, "provenance": {}})):
         is_optional = column.name in _LATER_COLUMNS and not header.stamps_utc

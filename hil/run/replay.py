@@ -124,7 +124,10 @@ def _plan_of(record: Record, changes: Mapping[str, Any], scratch: Path) -> Plan:
     data = copy.deepcopy(record.header.plan)
     if record.header.warm_start:
         # The record's own copy, since the file that the plan names may have gone or changed.
-        (scratch / LEARNT_FILE).write_bytes(base64.b64decode(record.header.warm_start))
+        try:
+            (scratch / LEARNT_FILE).write_bytes(base64.b64decode(record.header.warm_start))
+        except ValueError as error:
+            raise InputError(f"{record.path}: its copy of {LEARNT_FILE} is damaged: {error}") from error
         data["controller"]["warm_start"] = str(scratch)
     override(data, changes)
     try:

@@ -111,7 +111,7 @@ def _read(path: Path, fingerprint: str) -> tuple[str, dict[int, TrialResult]]:
     with path.open("r+b") as file:
         try:
             opening = dict(json.loads(file.readline()))
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, RecursionError):
             opening = {}
         if (opening.get("format"), opening.get("fingerprint")) != (FORMAT, fingerprint):
             cause = "its plan, files, keys, first seed or versions differ"
@@ -121,12 +121,22 @@ def _read(path: Path, fingerprint: str) -> tuple[str, dict[int, TrialResult]]:
                 file.truncate(file.tell() - len(line))
                 break
             try:
-                number, seed, verdict, reason, mse_pu2, checks = json.loads(line)
-                found = {name: (status, value, margin) for name, (status, value, margin) in checks.items()}
-                rows[int(number)] = TrialResult(int(number), seed, Verdict(verdict), reason, float(mse_pu2), found)
-            except (ValueError, TypeError, AttributeError) as error:
+                row = _row_of(line)
+            except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
                 raise InputError(f"{path}, line {at}: is damaged ({error}); delete that line to run it again") from None
+            rows[row.number] = row
     return opening.get("code", "the first release"), rows
+
+
+def _row_of(line: bytes) -> TrialResult:
+    number, seed, verdict, reason, mse_pu2, checks = json.loads(line)
+    found = {name: (status, value, margin) for name, (status, value, margin) in checks.items()}
+    if not (type(number) is type(seed) is int and number >= 0 and isinstance(reason, str)):
+        raise ValueError("its number, seed or reason cannot be one")
+    for status, *figures in found.values():
+        if not (isinstance(status, str) and all(isinstance(each, int | float | None) for each in figures)):
+            raise ValueError("a check's status, value or margin cannot be one")
+    return TrialResult(number, seed, Verdict(verdict), reason, float(mse_pu2), found)
 
 
 def run_sweep(

@@ -12,6 +12,7 @@ import pytest
 
 from hil import open_run, run_plan
 from hil.commands.saved_runs import export, report
+from hil.commands.sweep.journal import _read as read_journal
 from hil.commands.sweep.journal import open_journal
 from hil.commands.sweep.page import write_sweep_page
 from hil.commands.sweep.spec import make_spec
@@ -179,6 +180,7 @@ def test_fuzz_journals(write_plan, tmp_path):
         ({"header": lambda header: header | {"health": ["gain"]}}, "column health"),
         ({"header": lambda header: header | {"geometry": header["geometry"] | {"sources": [99]}}}, "feeder"),
         ({"header": lambda header: header | {"der_nodes": [["nowhere.1"]]}}, "no place on its feeder"),
+        ({"header": lambda header: header | {"provenance": {"host": 1}}}, "where the run was made"),
         ({"header": lambda header: header | {"plan": header["plan"] | {"sed": 1}}}, "sed: unknown key"),
         ({"column": lambda name, column: column[::-1] if name == "tick" else column}, "do not rise"),
         (
@@ -198,3 +200,18 @@ def test_the_baselines_of_another_run_are_refused(own_record, tmp_path):
     shutil.copy(FIRST_RELEASE / "reference.npz", tmp_path)
     with pytest.raises(InputError, match="belongs to another run"):
         open_run(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        '[-9, 0, "FAIL", "why", 1, {}]',
+        '[Infinity, 0, "FAIL", "why", 1, {}]',
+        '[0, 0, "FAIL", true, 1, {}]',
+        '[0, 0, "FAIL", "why", 1, {"mse": ["fail", 1, {}]}]',
+    ],
+)
+def test_a_line_of_a_journal_with_a_value_of_the_wrong_kind_is_refused(tmp_path, line):
+    (path := tmp_path / "journal.jsonl").write_text(f'{{"format": 1, "fingerprint": "x"}}\n{line}\n')
+    with pytest.raises(InputError, match="line 2: is damaged"):
+        read_journal(path, "x")
