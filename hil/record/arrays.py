@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil.common.errors import InputError, shortened
 from hil.common.output import replacing
+from hil.common.run_files import BASELINES_FILE, LEARNT_FILE
 from hil.common.signals import Floats
 
 FORMAT = 1
-LEARNT_FILE = "learnt.npz"
-BASELINES_FILE = "reference.npz"
 
 
 @dataclass(frozen=True)
