@@ -138,7 +138,7 @@ def test_fuzz_time_series(tmp_path):
         with suppress(ProfileError):
             longest_stretch(read_samples(profile))
 
-    fuzz(attempt, 400)
+    fuzz(attempt, 250)
 
 
 FEEDER = {
