@@ -1,9 +1,11 @@
 """FMUs of both versions, built here from integral.c, against the closed form of an integrator."""
 
+import io
 import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -16,7 +18,9 @@ from hil.commands.sweep.trials import Trial
 from hil.common.errors import InputError
 from hil.controllers.config import ControllerContext
 from hil.controllers.fmu.config import FmuController
+from hil.controllers.fmu.description import read_description
 from hil.plan import load_scenario
+from tests.fuzzing import fuzz
 
 fmpy = pytest.importorskip("fmpy", reason="needs the extra fmu")
 
@@ -263,3 +267,58 @@ def test_a_file_that_cannot_run_is_refused(write_fmu, write_plan, monkeypatch):
     assert "fixed step of 0.05 s" in refusal(period_s=0.08)
     monkeypatch.setitem(sys.modules, "fmpy", None)
     assert 'pip install ".[fmu]"' in refusal()
+
+
+def archive_of(version, text=None):
+    """Return an FMU whose library is empty, which is enough to validate a plan."""
+    platform = fmpy.platform if version == 2 else fmpy.platform_tuple
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("modelDescription.xml", text or description(version, "CoSimulation"))
+        archive.writestr(f"binaries/{platform}/integral{fmpy.sharedLibraryExtension}", b"")
+    return file.getvalue()
+
+
+def test_fuzz_descriptions(tmp_path):
+    path = tmp_path / "integral.fmu"
+    table = FmuController(**tomllib.loads(CONTROLLER) | {"file": str(path)})
+    setup = Setup(v_target_pu=[1], q_min_kvar=[-1], q_max_kvar=[1], nodes=("end.1",), ders=("pv",))
+
+    def attempt(change):
+        version = change.choice([2, 3])
+        spoilt = archive_of(version, change.text(description(version, "CoSimulation").encode()))
+        path.write_bytes(change.bytes(archive_of(version)) if change.random() < 0.1 else spoilt)
+        if problems := list(table.problems(setup, ControllerContext(list))):
+            raise InputError(*map(str, problems))
+
+    fuzz(attempt, 100)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('start="2"', 'start="1000000000"', "limit of 1,000,000 variables"),
+        ('"0.05"', '"soon"', "is no FMU that can be read"),
+        ('"0.05"', '"nan"', "fixed step of nan s"),
+    ],
+)
+def test_a_description_with_a_wild_number_is_refused(tmp_path, old, new, cause):
+    (path := tmp_path / "wild.fmu").write_bytes(archive_of(3, description(3, "CoSimulation").replace(old, new)))
+    with pytest.raises(InputError, match=cause):
+        read_description(path)
+
+
+@pytest.mark.parametrize(("member", "size", "cause"), [(0, 2**26 + 1, "64 MiB"), (1, 2**32, "4 GiB")])
+def test_an_fmu_that_is_too_large_is_refused_by_its_directory(tmp_path, member, size, cause):
+    (path := tmp_path / "large.fmu").write_bytes(archive_of(3))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.infolist()[member].file_size = size
+        archive.writestr("resources/table", "")
+    with pytest.raises(InputError, match=f"limit of {cause}"):
+        read_description(path)
+
+
+def test_an_fmu_with_too_many_files_is_refused(tmp_path, monkeypatch):
+    (path := tmp_path / "many.fmu").write_bytes(archive_of(3))
+    monkeypatch.setattr("hil.controllers.fmu.description.MAX_MEMBERS", 1)
+    with pytest.raises(InputError, match="more than the limit of 1 files"):
+        read_description(path)
