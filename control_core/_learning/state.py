@@ -74,7 +74,7 @@ SCALARS = np.dtype(
         ("full_probe_ticks", float),
         ("extended_ticks", float),  # For how much longer the full probe may last if the estimate stays poor.
         ("dwell_ticks", np.int64),  # Until the next probe.
-        ("shape", np.int64),  # Which of the two shapes of the probe is in use. The other is being formed.
+        ("shape_in_use", np.int64),  # Which of the two shapes of the probe. The other is being formed.
         ("factored_columns", np.int64),  # Of the other.
         ("planned_peak_pu", float),  # The planned move's effect at the worst node.
     ],
@@ -186,7 +186,7 @@ def cold_state(setup: Setup, inputs: Inputs, weights: Floats) -> State:
         inputs.q_min_kvar,
         inputs.q_max_kvar,
         draws=np.zeros(m + 1),
-        scalars=np.zeros(1, SCALARS),
+        scalars=np.zeros(1, (np.record, SCALARS)),
         nodes=aligned_rows(np.zeros((NODE_ROWS, n))),
         ders=np.zeros((DER_ROWS, m)),
         work=np.zeros((STAGES, WORK_ROWS, m)),

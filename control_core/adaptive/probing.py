@@ -56,7 +56,7 @@ def probe(s: State, scalars: Scalars) -> None:
         if not scalars.factored_columns:
             _begin_shape(s, scalars, budget_pu2)
         _factorise(s, scalars)
-    if scalars.dwell_ticks == 1 and s.matrices[at.PROBE_FACTORS + scalars.shape, 0, 0]:
+    if scalars.dwell_ticks == 1 and s.matrices[at.PROBE_FACTORS + scalars.shape_in_use, 0, 0]:
         _draw(s, scalars, budget_pu2)
 
 
@@ -71,7 +71,7 @@ def _budget_pu2(scalars: Scalars) -> float:
 @routine
 def _begin_shape(s: State, scalars: Scalars, budget_pu2: float) -> None:
     """Choose the amplitudes, and form LL' = H + PROBE_COVARIANCE_WEIGHT P + diag(b / m / amplitude^2)."""
-    d, m, spare = s.ders, len(s.q_min_kvar), 1 - scalars.shape
+    d, m, spare = s.ders, len(s.q_min_kvar), 1 - scalars.shape_in_use
     shape, factor = s.shapes[spare], s.matrices[at.PROBE_FACTORS + spare]
     amplitude = shape[AMPLITUDE]
     for j in range(m):
@@ -93,14 +93,14 @@ def _begin_shape(s: State, scalars: Scalars, budget_pu2: float) -> None:
 @routine
 def _factorise(s: State, scalars: Scalars) -> None:
     """Find as many columns of the new shape's L as a tick has time for, and put the shape to use once it is whole."""
-    factor, m = s.matrices[at.PROBE_FACTORS + 1 - scalars.shape], len(s.q_min_kvar)
+    factor, m = s.matrices[at.PROBE_FACTORS + 1 - scalars.shape_in_use], len(s.q_min_kvar)
     stop, products = scalars.factored_columns, 0
     while stop < m and products < PRODUCTS_PER_TICK:
         stop, products = stop + 1, products + stop * (m - stop)
     factor_columns(factor, 0.0, factor, True, scalars.factored_columns, stop)
     scalars.factored_columns = stop
     if stop == m:
-        scalars.shape, scalars.factored_columns = 1 - scalars.shape, 0
+        scalars.shape_in_use, scalars.factored_columns = 1 - scalars.shape_in_use, 0
 
 
 @routine
@@ -112,7 +112,7 @@ def _draw(s: State, scalars: Scalars, budget_pu2: float) -> None:
     p <- clip(p0 + inverse(LL') diag(b / m / amplitude^2) (p - p0)).
     """
     d, work, m = s.ders, s.work[at.PROBING], len(s.q_min_kvar)
-    shape, factor = s.shapes[scalars.shape], s.matrices[at.PROBE_FACTORS + scalars.shape]
+    shape, factor = s.shapes[scalars.shape_in_use], s.matrices[at.PROBE_FACTORS + scalars.shape_in_use]
     p, unclipped, correction = d[at.PLANNED_MOVE], work[UNCLIPPED], work[CORRECTION]
     for j in range(m):
         unclipped[j], correction[j] = math.copysign(math.sqrt(budget_pu2 / m), s.draws[j] - 0.5), 0.0

@@ -155,7 +155,7 @@ def cold_states(
         seen.p_available_kw,
         seen.p_delivered_kw,
         seen.i_a,
-        scalars=np.zeros(1, SCALARS),
+        scalars=np.zeros(1, (np.record, SCALARS)),
         outputs=np.zeros((OUTPUT_ROWS, wide.n)),
         inputs=np.zeros((INPUT_ROWS, wide.m)),
         ders=np.zeros((DER_ROWS, m)),

@@ -11,13 +11,23 @@ import pytest
 from numba.core import event
 from numba.core.errors import NumbaError
 
-from control_core import Observation, Paper, PaperSettings
+from control_core import Adaptive, Band, Observation, Paper, PaperSettings
 from control_core._compiled.jit import aligned_rows, compile_for, routine
 
 
 def test_importing_the_package_leaves_numba_alone():
     code = "import sys, control_core; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
+
+
+@pytest.mark.parametrize("kind", [Adaptive, Band, Paper])
+def test_a_kernel_run_as_python_gives_the_same_setpoints(linear, monkeypatch, kind):
+    """Python checks every index, and counts a negative one from the end."""
+    plant = linear(m=5)
+    compiled = plant.run(kind(plant.setup), 40, 5e-4)[1]
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    np.testing.assert_allclose(plant.run(kind(plant.setup), 40, 5e-4)[1], compiled, atol=1e-3)
+    assert compiled[-1].any()
 
 
 def test_a_kernel_that_allocates_does_not_compile():
