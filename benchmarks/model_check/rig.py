@@ -204,8 +204,8 @@ def record_run(scenario, path, rig, mishap=SOUND, controller=None):
         ticks=context.ticks,
         health=getattr(controller, "health_names", ()),
         injects_faults=scenario.plan.injects_faults,
-        v_target_pu=(),
-        weights=(),
+        v_target_pu=(1.0,) * len(context.nodes),
+        weights=(1.0,) * len(context.nodes),
         **names,
     )
     path.unlink(missing_ok=True)

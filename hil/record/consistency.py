@@ -29,13 +29,17 @@ def require_sound_header(header: Header, schema: pa.Schema) -> None:
             raise ValueError(f"its header has {len(getattr(header, name))} values of {name}, and needs {length}")
     if not set(header.optional.curtailable) <= set(header.ders):
         raise ValueError("its header has a curtailable DER that is not among its DERs")
-    if header.geometry and not _is_graph(header.geometry):
-        raise ValueError("the feeder in its header has a bus or a length that cannot be")
-    if header.geometry and not _is_on_feeder(header, header.geometry):
-        raise ValueError("a node, DER or device in its header has no place on its feeder")
     if not all(isinstance(header.provenance.get(key, {}), dict) for key in ("host", "versions", "file_hashes")):
         raise ValueError("its header does not say in the usual form where the run was made")
     _require_columns(header, schema)
+
+
+def without_unsound_geometry(header: Header) -> Header:
+    """Only the map needs the geometry, so a fault in it is no reason to refuse a run's evidence."""
+    if not header.geometry or (_is_graph(header.geometry) and _is_on_feeder(header, header.geometry)):
+        return header
+    note = "there is no map, because the feeder that is stored with the run does not fit its nodes and DERs"
+    return header.model_copy(update={"geometry": None, "notes": (*header.notes, note)})
 
 
 def _require_columns(header: Header, schema: pa.Schema) -> None:

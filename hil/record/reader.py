@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from hil.common.errors import InputError, RecordChangedError, shortened
 from hil.common.run_files import RECORD_FILE
 from hil.record.arrays import Baselines, load_baselines
-from hil.record.consistency import require_sound_header, require_sound_rows
+from hil.record.consistency import require_sound_header, require_sound_rows, without_unsound_geometry
 from hil.record.digest import find_change, stated_digest
 from hil.record.format import DIGEST_KEY, ENDING_KEY, FORMAT, HEADER_KEY, Digest, Ending, Header
 
@@ -121,7 +121,7 @@ def header_of(schema: pa.Schema, path: Path) -> Header:
     if stored["format"] > FORMAT:
         raise InputError(f"{path}: has format {stored['format']}; upgrade feeder-hil to read it")
     require_sound_header(header := Header.model_validate(stored), schema)
-    return header
+    return without_unsound_geometry(header)
 
 
 def last_tick(header: Header, batch: pa.RecordBatch, tick_before: int) -> int:

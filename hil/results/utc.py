@@ -10,9 +10,18 @@ from hil.record import Record
 
 Microseconds = NDArray[np.int64]
 
+_LATEST_US = np.datetime64("3000", "us").astype(np.int64)
+
 
 def utc_us(record: Record) -> Microseconds:
     """Return the time of each row."""
+    times_us = _stamped_or_estimated_us(record)
+    if not ((times_us >= 0) & (times_us < _LATEST_US)).all():
+        raise InputError(f"{record.path}: has a tick whose time in UTC is not between 1970 and 3000")
+    return times_us
+
+
+def _stamped_or_estimated_us(record: Record) -> Microseconds:
     if record.header.stamps_utc:
         return record.column("utc_us").astype(np.int64)
     try:

@@ -181,6 +181,8 @@ def test_any_failure_of_the_device_goes_safe_and_is_told(device, connect, wait_f
 def test_a_start_that_comes_after_its_run_has_ended_is_ignored(device, connect):
     channel, starts = connect(), []
     device.start = starts.append
+    started(channel).stop()  # A frame that is sent before the connection stands would be lost.
+    starts.clear()
     for frame in (Frame(Kind.STOP, 9, 2), Frame(Kind.HELLO, 10, 1)):
         channel.send(frames.encode(frame))
         assert channel.receive(30)

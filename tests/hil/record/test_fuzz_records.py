@@ -117,8 +117,9 @@ def own_record(tmp_path_factory):
     return files_of(run_plan(plan, fast=True, out=plan.with_name("run")).folder)
 
 
-def test_fuzz_records(own_record, tmp_path):
-    runs = [own_record, files_of(FIRST_RELEASE)]
+def test_fuzz_records(tmp_path):
+    # Stored runs, since a new one would differ in its times and paths, and so would every input.
+    runs = [files_of(FIRST_RELEASE.parents[1] / "2" / "run"), files_of(FIRST_RELEASE)]
     runs.append({"record.arrow": killed(runs[0]["record.arrow"])})
     folder, header = tmp_path / "spoilt", open_record(FIRST_RELEASE).header
 
@@ -178,8 +179,6 @@ def test_fuzz_journals(write_plan, tmp_path):
         ({"header": lambda header: header | {"ticks": 5}}, "do not rise within the 5"),
         ({"header": lambda header: header | {"weights": [1]}}, "1 values of weights"),
         ({"header": lambda header: header | {"health": ["gain"]}}, "column health"),
-        ({"header": lambda header: header | {"geometry": header["geometry"] | {"sources": [99]}}}, "feeder"),
-        ({"header": lambda header: header | {"der_nodes": [["nowhere.1"]]}}, "no place on its feeder"),
         ({"header": lambda header: header | {"provenance": {"host": 1}}}, "where the run was made"),
         ({"header": lambda header: header | {"plan": header["plan"] | {"sed": 1}}}, "sed: unknown key"),
         ({"column": lambda name, column: column[::-1] if name == "tick" else column}, "do not rise"),
@@ -193,6 +192,19 @@ def test_a_killed_run_whose_parts_do_not_fit_is_refused(own_record, tmp_path, pa
     (path := tmp_path / "killed.arrow").write_bytes(rewritten(killed(own_record["record.arrow"]), **parts))
     with pytest.raises(InputError, match=cause):
         open_run(path)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda header: header | {"geometry": header["geometry"] | {"sources": [99]}},
+        lambda header: header | {"der_nodes": [["nowhere.1"]]},
+    ],
+)
+def test_a_geometry_that_does_not_fit_costs_only_the_map(own_record, tmp_path, spoil):
+    (path := tmp_path / "killed.arrow").write_bytes(rewritten(killed(own_record["record.arrow"]), header=spoil))
+    header = open_record(path).header
+    assert (header.geometry, header.notes[-1].startswith("there is no map")) == (None, True)
 
 
 def test_the_baselines_of_another_run_are_refused(own_record, tmp_path):
