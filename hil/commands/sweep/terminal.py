@@ -13,6 +13,7 @@ from hil.commands.sweep.journal import TABLE_FILE, Journal
 from hil.commands.sweep.summary import CONFIDENCE, SweepSummary, VerdictCounts
 from hil.commands.sweep.trials import TrialResult
 from hil.commands.terminal import plain_table, progress_bar, verdict_line
+from hil.common.errors import counted
 from hil.common.run_files import REPORT_FILE
 from hil.results.html.page import number
 
@@ -27,7 +28,7 @@ def sweep_progress(
     """Show a progress bar on a terminal. A log gets at most one line for each tenth of the sweep."""
     runs, counts = journal.spec.runs, VerdictCounts.of(journal.rows.values())
     resumed = f", of which {counts.runs} are done" if counts.runs else ""
-    print(f"{journal.spec.name}: {runs} runs{resumed}, in {journal.folder}", flush=True)
+    print(f"{journal.spec.name}: {counted(runs, 'run')}{resumed}, in {journal.folder}", flush=True)
     bar = progress_bar(Console(), _BAR_WIDTH)  # A thread that redrew it would delay the ticks of a run on a rig.
     task = bar.add_task("", total=runs, completed=counts.runs)
     started_s, done_before = shown_s, shown_runs = now_s(), counts.runs
