@@ -50,9 +50,9 @@ def each_feeder_once(monkeypatch):
     """Most changes to a plan leave its feeder alone, and loading that would take nearly all the time."""
     inspect, known = scenario.inspect_feeder, {}
 
-    def remembering(spec, problems):
+    def remembering(spec, problems, **options):
         if (key := repr(spec)) not in known:
-            known[key] = inspect(spec, found := []), found
+            known[key] = inspect(spec, found := [], **options), found
         problems += known[key][1]
         return known[key][0]
 

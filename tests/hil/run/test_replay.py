@@ -50,7 +50,7 @@ def test_a_record_replays_exactly_without_its_feeder_or_profile(write_plan, run_
 
 def test_skipped_ticks_are_skipped_again(write_plan, run_fast, monkeypatch):
     tick = Loop._tick
-    monkeypatch.setattr(Loop, "_tick", lambda loop, at, due_ns: () if at in (4, 5, 11) else tick(loop, at, due_ns))
+    monkeypatch.setattr(Loop, "_tick", lambda loop, at, *rest: () if at in (4, 5, 11) else tick(loop, at, *rest))
     found = replay(run_fast(write_plan(controller='kind = "volt-var"', feeder=NOISE)).record, 0)
     assert (found.departure, found.steps) == (None, 17)
 
