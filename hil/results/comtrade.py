@@ -12,7 +12,7 @@ from hil.common.errors import InputError
 from hil.common.signals import Floats
 from hil.record import Cause, Record, causes_by_tick
 from hil.results.export import exported_columns, names_by_column
-from hil.results.utc import Microseconds, describe_utc, utc_us
+from hil.results.utc import Microseconds, describe_utc, require_dates, utc_us
 
 LEFT_OUT = "COMTRADE holds 16 bits a value, and leaves out the timing columns and the controller's diagnostics"
 
@@ -96,8 +96,10 @@ def _times(record: Record, utc: bool) -> _Times:
     due = np.arange(len(causes_by_tick(record)))
     plan_us = np.rint(due * period_s * 1e6).astype(np.int64)
     starts_us = utc_us(record) - plan_us[ticks]  # When tick 0 was, to judge by each row.
+    late_us = record.column("late_us")[0]
+    require_dates(record, starts_us[0] + np.array([-late_us, len(due) * period_s * 1e6]))
     if not utc:
-        return _Times(int(starts_us[0]) - round(record.column("late_us")[0]), plan_us, 1 / period_s)
+        return _Times(int(starts_us[0]) - round(late_us), plan_us, 1 / period_s)
     since_us = plan_us + np.rint(np.interp(due, ticks, starts_us - starts_us[0])).astype(np.int64)
     # Stamps may not run backwards, even if the PC's clock was set back.
     return _Times(int(starts_us[0]), np.maximum.accumulate(since_us), 0.0)

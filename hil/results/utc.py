@@ -15,10 +15,14 @@ _LATEST_US = np.datetime64("3000", "us").astype(np.int64)
 
 def utc_us(record: Record) -> Microseconds:
     """Return the time of each row."""
-    times_us = _stamped_or_estimated_us(record)
+    require_dates(record, times_us := _stamped_or_estimated_us(record))
+    return times_us
+
+
+def require_dates(record: Record, times_us: NDArray[np.int64 | np.float64]) -> None:
+    """Refuse times that only a damaged record can have."""
     if not ((times_us >= 0) & (times_us < _LATEST_US)).all():
         raise InputError(f"{record.path}: has a tick whose time in UTC is not between 1970 and 3000")
-    return times_us
 
 
 def _stamped_or_estimated_us(record: Record) -> Microseconds:

@@ -207,6 +207,15 @@ def test_a_geometry_that_does_not_fit_costs_only_the_map(own_record, tmp_path, s
     assert (header.geometry, header.notes[-1].startswith("there is no map")) == (None, True)
 
 
+@pytest.mark.parametrize(("name", "wild"), [("late_us", 1e30), ("late_us", np.nan), ("utc_us", 2**62)])
+def test_a_time_that_cannot_be_is_not_exported(tmp_path, name, wild):
+    stored = killed(files_of(FIRST_RELEASE.parents[1] / "2" / "run")["record.arrow"])
+    spoilt = rewritten(stored, column=lambda each, column: pa.array([wild] * len(column)) if each == name else column)
+    (tmp_path / "record.arrow").write_bytes(spoilt)
+    with pytest.raises(InputError, match="not between 1970 and 3000"):
+        export(tmp_path, comtrade=tmp_path / "table.cfg")
+
+
 def test_the_baselines_of_another_run_are_refused(own_record, tmp_path):
     (tmp_path / "record.arrow").write_bytes(killed(own_record["record.arrow"]))
     shutil.copy(FIRST_RELEASE / "reference.npz", tmp_path)
