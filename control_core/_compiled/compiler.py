@@ -2,7 +2,7 @@
 
 `numba.njit` would optimise each routine and make machine code of it, and then do both again inside every caller. It
 also runs passes for features that kernels do not use. This takes a third of the time. It builds on classes that Numba
-does not promise to keep, so `pyproject.toml` admits only the versions that have been tried.
+does not promise to keep, so `pyproject.toml` admits no newer version than has been tried.
 """
 
 import gc
