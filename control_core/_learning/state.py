@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from control_core._compiled import projected_newton
 from control_core._compiled.jit import aligned_rows
 from control_core._inputs import Inputs, max_move_kvar
 from control_core.interface import Floats, Setup
@@ -145,7 +146,7 @@ DER_ROWS = 26
 ) = range(DER_ROWS)
 
 # The first index of `State.work`, and of `State.matrices`.
-STAGES, WORK_ROWS = 5, 6
+STAGES, WORK_ROWS = 5, max(4, projected_newton.WORK_ROWS)  # No other stage has more than four rows.
 DER_RESPONSE, ESTIMATION, OPTIMISATION, NEWTON, PROBING = range(STAGES)
 HESSIAN, NEWTON_FACTOR, PROBE_FACTORS = range(3)  # There are two of the last, one for each shape.
 
