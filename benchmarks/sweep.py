@@ -59,7 +59,7 @@ def paid_once(runs: int, scratch: Path, *, cold: bool) -> bool:
         for _ in executor.run(map(spec.trial, range(runs))):
             times_s.append(time.perf_counter())
             workers |= {child.pid for child in psutil.Process().children() if child.cmdline()[-1:] == ["the run"]}
-            compiled.append({path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")})
+            compiled.append({path: path.stat().st_mtime_ns for path in cache.glob("*.bin")})
     first_s, *later_s = (after - before for before, after in pairwise(times_s))
     again = len(compiled[-1].items() - compiled[0].items())
     print(f"A worker's first run: {first_s:.2f} s; later ones: {median(later_s):.3f} s, at most {max(later_s):.3f} s")
