@@ -1,5 +1,8 @@
-"""Arguments that several commands share."""
+"""Arguments that several commands share, and how a command is written for the user to type."""
 
+import re
+import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -57,3 +60,16 @@ def one_scenario(plan: str, assignments: list[str] | None, seed: int | None = No
     if len(paths := find_plans(plan)) > 1:
         raise InputError(f"{plan}: holds {len(paths)} plans; name one")
     return load_scenario(paths[0], changes_from(assignments, seed))
+
+
+def command_line(*arguments: object) -> str:
+    """Return a `hil` command, quoted for a POSIX shell or for Windows' Command Prompt."""
+    quote = _quote_for_windows if sys.platform == "win32" else shlex.quote
+    return " ".join(["hil", *(quote(str(argument)) for argument in arguments)])
+
+
+def _quote_for_windows(word: str) -> str:
+    """`subprocess.list2cmdline` leaves & and | bare, and its \\" would end the quotes for the Command Prompt."""
+    if re.fullmatch(r"[\w=,.:/\\+-]+", word):
+        return word
+    return '"' + re.sub(r'\\*("|\Z)', r"\g<0>\g<0>", word) + '"'

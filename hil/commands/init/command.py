@@ -1,12 +1,12 @@
 """`hil init`."""
 
 import os
-import shlex
-import subprocess
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from hil.commands.options import command_line
 
 
 def init(
@@ -27,5 +27,4 @@ def init(
     out = out or Path(f"{feeder.stem}.toml")
     print(*start_plan(feeder, out, load_profile, pv_profile), sep="\n")
     plan = os.path.join(os.curdir, out) if str(out).startswith("-") else str(out)  # noqa: PTH118 - Path drops the dot.
-    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    print(f"Next, with --fast or in real time:\n  {join(['hil', 'run', plan])}")
+    print(f"Next, with --fast or in real time:\n  {command_line('run', plan)}")

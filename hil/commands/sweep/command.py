@@ -37,7 +37,7 @@ def sweep(
     from hil.commands.sweep.executors import check_executor_options, open_executor
     from hil.commands.sweep.journal import Journal, open_journal, run_sweep
     from hil.commands.sweep.page import write_sweep_page
-    from hil.commands.sweep.spec import command_line, make_spec, parse_varied
+    from hil.commands.sweep.spec import make_spec, parse_varied
     from hil.commands.sweep.summary import summarise
     from hil.commands.sweep.terminal import show_summary, sweep_progress
 
@@ -45,7 +45,8 @@ def sweep(
         given: list[tuple[str, object]] = [("--seeds", seeds), ("--seed", seed)]
         given += [*(("--vary", each) for each in vary or []), *(("--set", each) for each in assignments or [])]
         given += [("--jobs", jobs), ("--rig", rig), ("--scheduler", scheduler), ("--out", folder)]
-        return command_line("sweep", plan, *(word for option in given if option[1] is not None for word in option))
+        words = (word for option in given if option[1] is not None for word in option)
+        return options.command_line("sweep", plan, *words)
 
     def conclude(journal: Journal) -> None:
         write_sweep_page(journal, summary := summarise(journal))

@@ -4,9 +4,6 @@ import hashlib
 import itertools
 import json
 import math
-import os
-import shlex
-import subprocess
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +11,7 @@ from typing import Any
 
 import tomli_w
 
+from hil.commands.options import command_line
 from hil.commands.sweep.trials import Trial
 from hil.common.errors import InputError
 from hil.common.toml.schema import Table
@@ -76,12 +74,6 @@ class SweepSpec:
             option = "--scheduler" if jobs is None else f"--jobs {jobs}"
             raise InputError(f"{option}: does not go with an external controller, which serves one run at a time")
         return 1 if self.external else jobs
-
-
-def command_line(*arguments: object) -> str:
-    """Return a `hil` command, quoted for this system's shell."""
-    words = ["hil", *map(str, arguments)]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def describe(variant: Mapping[str, Any]) -> str:
