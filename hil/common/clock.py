@@ -9,6 +9,10 @@ from typing import NamedTuple, Protocol
 
 if sys.platform == "linux":
     import resource
+if sys.platform == "win32":
+    from hil.common.windows import time_ns
+else:
+    from time import time_ns
 
 # A tick may wait for its reading for this share of the period. The rest is kept for the controller and for sending.
 USABLE_PERIOD_SHARE = 0.9
@@ -57,7 +61,7 @@ class Clock(Protocol):
 
     def utc_us(self) -> int:
         """Return the host's date and time, since 1970. It may be set at any moment, so nothing is timed by it."""
-        return time.time_ns() // 1000
+        return time_ns() // 1000
 
     def watchdog_ns(self) -> int:
         """Return the time as the plant's watchdog counts it between two ticks, a sleep of the PC included."""

@@ -33,6 +33,8 @@ def realtime_settings(requests: HostRequests) -> Iterator[dict[str, str]]:
     """
     with ExitStack() as stack:
         _quieten_interpreter(stack)
+        if sys.platform == "win32":
+            stack.enter_context(millisecond_timeouts())
         outcomes = {}
         if requests.priority is not None:
             outcomes["priority"] = _request(partial(_set_priority, requests.priority), stack)
@@ -115,6 +117,8 @@ if sys.platform == "linux":
 
 elif sys.platform == "win32":
     from ctypes import wintypes
+
+    from hil.common.windows import millisecond_timeouts
 
     _TIME_CRITICAL = 15
     _THIS_THREAD = wintypes.HANDLE(-2)

@@ -1,4 +1,4 @@
-"""What only Windows needs: the console's close event, job objects, and files that another program has locked."""
+"""What only Windows needs: the console's close event, job objects, finer clocks, and files that others use."""
 
 import _thread
 import ctypes
@@ -16,9 +16,12 @@ assert sys.platform == "win32"
 _CTRL_CLOSE_EVENT = 2  # Logging off and shutting down have higher numbers, and Ctrl-C and Ctrl-Break lower ones.
 _JOB_EXTENDED_LIMITS, _JOB_KILL_ON_CLOSE, _JOB_ASSIGN_PROCESS = 9, 0x2000, 1
 _DELETE, _SHARE_ALL, _OPEN_EXISTING, _SHARING_VIOLATION = 0x10000, 7, 3, 32
+_SDDL_REVISION, _ACCESS_LIST = 1, 4
+_EVERYONE_MAY_MODIFY = "D:(A;OICI;0x1301bf;;;WD)"  # The folder, and all that is made in it.
+_FILE_TIME_OF_1970 = 116_444_736 * 10**9  # Windows counts in 100 ns, from 1601.
 _THIS_PROCESS = _INVALID_HANDLE = wintypes.HANDLE(-1)
 
-_kernel = ctypes.WinDLL("kernel32", use_last_error=True)
+_kernel, _security, _timers = (ctypes.WinDLL(name, use_last_error=True) for name in ("kernel32", "advapi32", "winmm"))
 for _function in (_kernel.CreateFileW, _kernel.CreateJobObjectW, _kernel.OpenJobObjectW):
     _function.restype = wintypes.HANDLE
 
@@ -82,6 +85,32 @@ def join_job_object(name: str) -> None:
         _checked(_kernel.AssignProcessToJobObject(job, _THIS_PROCESS))
     finally:
         _kernel.CloseHandle(job)
+
+
+@contextmanager
+def millisecond_timeouts() -> Iterator[None]:
+    """Within this block, a wait for a socket or a lock times out to the millisecond, and not in steps of 15.6 ms."""
+    _timers.timeBeginPeriod(1)
+    try:
+        yield
+    finally:
+        _timers.timeEndPeriod(1)
+
+
+def time_ns() -> int:
+    """Like `time.time_ns`, which before Python 3.13 moves in steps of up to 15.6 ms."""
+    _kernel.GetSystemTimePreciseAsFileTime(ctypes.byref(now := ctypes.c_uint64()))
+    return (now.value - _FILE_TIME_OF_1970) * 100
+
+
+def open_to_all_users(folder: Path) -> None:
+    """Let every account write and delete the files in a folder. `chmod` cannot do that on Windows."""
+    convert, descriptor = _security.ConvertStringSecurityDescriptorToSecurityDescriptorW, wintypes.LPVOID()
+    _checked(convert(_EVERYONE_MAY_MODIFY, _SDDL_REVISION, ctypes.byref(descriptor), None))
+    try:
+        _checked(_security.SetFileSecurityW(str(folder), _ACCESS_LIST, descriptor))
+    finally:
+        _kernel.LocalFree(descriptor)
 
 
 def is_locked(path: Path) -> bool:

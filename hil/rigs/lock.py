@@ -4,6 +4,7 @@ import getpass
 import hashlib
 import os
 import socket
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,6 +13,14 @@ from datetime import datetime
 from pathlib import Path
 
 from hil.common.errors import PlantError
+
+if sys.platform == "win32":
+    from hil.common.windows import open_to_all_users
+else:
+
+    def open_to_all_users(folder: Path) -> None:
+        folder.chmod(0o777)
+
 
 _lent: ContextVar[Sequence[str] | None] = ContextVar("lent", default=None)
 
@@ -52,7 +61,7 @@ def _lock(identity: str, purpose: str) -> Iterator[None]:
     try:
         with suppress(FileExistsError):
             folder.mkdir()
-            folder.chmod(0o777)
+            open_to_all_users(folder)
         lock.acquire(timeout=0)
     except Timeout:
         who = "another run"

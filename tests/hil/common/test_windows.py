@@ -1,9 +1,12 @@
-"""The console's events, job objects and locked files, with Windows' own calls."""
+"""The console's events, job objects, clocks and shared files, with Windows' own calls."""
 
 import csv
+import ctypes
+import re
 import socket
 import subprocess
 import sys
+import time
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,14 +14,19 @@ from pathlib import Path
 import psutil
 import pytest
 
+from hil.common.clock import WallClock
 from hil.common.output import replacing
 from hil.common.process import Child
+from hil.common.realtime import HostRequests, realtime_settings
 from hil.record import open_record
+from hil.rigs.lock import rig_lock
 
 if sys.platform != "win32":
     pytest.skip("tests what only Windows does", allow_module_level=True)
 
 import _winapi
+
+from hil.common import windows
 
 EVENTS = {"Ctrl-C": 0, "Ctrl-Break": 1, "close": 2}
 OWN_CONSOLE = {"creationflags": subprocess.CREATE_NO_WINDOW}
@@ -141,3 +149,33 @@ def test_an_export_over_an_open_file_is_refused_before_any_file_changes(hil, wri
         done = hil("export", "out", "--parquet", "a.parquet", "--csv", "a.csv")
     assert (done.returncode, [each.name for each in tmp_path.glob("a*")]) == (2, ["a.csv"])
     assert "a.csv: is open in another program" in done.stderr
+
+
+def test_the_loop_has_fine_timeouts_and_gives_them_back(monkeypatch):
+    calls = []
+    for name in ("timeBeginPeriod", "timeEndPeriod"):
+        call = getattr(windows._timers, name)
+        monkeypatch.setattr(windows._timers, name, lambda ms, name=name, call=call: calls.append((name, ms, call(ms))))
+    with realtime_settings(HostRequests()):
+        assert calls == [("timeBeginPeriod", 1, 0)]
+    assert calls[1:] == [("timeEndPeriod", 1, 0)]
+
+
+def test_ticks_a_millisecond_apart_have_times_of_their_own():
+    before_us, stamps_us = time.time_ns() // 1000, []
+    for _ in range(20):
+        stamps_us.append(WallClock().utc_us())
+        time.sleep(0.001)
+    assert stamps_us == sorted(set(stamps_us))
+    assert before_us - 20_000 < stamps_us[0] < time.time_ns() // 1000 + 20_000
+
+
+def test_a_killed_runs_lock_file_does_not_shut_out_other_accounts(tmp_path, monkeypatch):
+    monkeypatch.setenv("PROGRAMDATA", str(tmp_path))
+    with rig_lock(["a rig"], "a run"):
+        pass
+    security, descriptor, text = ctypes.windll.advapi32, ctypes.create_string_buffer(4096), ctypes.c_wchar_p()
+    size = ctypes.byref(ctypes.c_ulong())
+    assert security.GetFileSecurityW(str(tmp_path / "feeder-hil-locks"), 4, descriptor, len(descriptor), size)
+    assert security.ConvertSecurityDescriptorToStringSecurityDescriptorW(descriptor, 1, 4, ctypes.byref(text), None)
+    assert re.search(r"\(A;OICI;0x1301[bf]f;;;WD\)", text.value)  # Everyone may modify. Wine adds a right of its own.
