@@ -21,6 +21,9 @@ from hil.common.errors import AbortedError, InputError, PlantError
 from hil.results.verdict import Verdict
 
 pytest.importorskip("distributed", reason="needs the extra `cluster`")
+_CLOCK_REPEATS = any(len({time.time() for _ in range(10)}) == 1 for _ in range(100))
+if sys.platform == "win32" and sys.version_info < (3, 13) and not _CLOCK_REPEATS:
+    pytest.skip("Dask waits for Windows' coarse clock to repeat, and Wine's never does", allow_module_level=True)
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 FILES = {

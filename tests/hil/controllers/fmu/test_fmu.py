@@ -78,7 +78,8 @@ def libraries(tmp_path_factory):
         written = re.findall(r"\w+", source.read_text().replace("NAME(", f"fmi{version}"))
         others = [name for name in dir(interface) if name.startswith(f"fmi{version}") and name not in written]
         (rest := folder / "unsupported.c").write_text("".join(f"int {name}(void) {{ return 3; }}\n" for name in others))
-        options = ["-shared", "-fPIC", f"-DFMI={version}", f"-I{headers}", "-o", folder / str(version)]
+        system = "-Wl,--export-all-symbols" if sys.platform == "win32" else "-fPIC"
+        options = ["-shared", system, f"-DFMI={version}", f"-I{headers}", "-o", folder / str(version)]
         subprocess.run([compiler, *options, source, rest, "-lm"], check=True)
     return {version: next(folder.glob(f"{version}*")).read_bytes() for version in (2, 3)}
 

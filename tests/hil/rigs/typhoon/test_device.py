@@ -314,11 +314,11 @@ def test_each_phase_of_a_source_keeps_its_angle_and_counts_for_a_third(emulate, 
 
 
 @pytest.mark.parametrize("mishap", ["kill", "suspend"])
-def test_a_new_process_takes_the_call_that_a_lost_one_could_not(emulate, connect, mishap):
+def test_a_new_process_takes_the_call_that_a_lost_one_could_not(emulate, connect, interpreter, mishap):
     lab = emulate()
     device = connect(lab, call_timeout_s=SHORT_S)
     device.start(config(q1=50))
-    first = client_process(device)
+    first = interpreter(client_process(device))
     getattr(first, mishap)()
     # This is more than a pipe holds.
     device._client.call("read_analog_signals", ["seen q1"] * 20_000, check=bool)
