@@ -9,6 +9,7 @@ import os
 import struct
 import time
 import tomllib
+import warnings
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -152,6 +153,8 @@ class ZmqChannel:
         if self._listen:
             from zmq.auth.thread import ThreadAuthenticator  # It imports asyncio, which nothing else needs.
 
+            # On Windows it falls back on Tornado, which we install, and would say so in the user's terminal.
+            warnings.filterwarnings("ignore", "Proactor event loop", RuntimeWarning)
             self._authenticator = ThreadAuthenticator(self._context)
             one_client = SimpleNamespace(callback=lambda _domain, key: key == keys.client_public.encode())
             self._authenticator.configure_curve_callback(credentials_provider=one_client)

@@ -38,6 +38,7 @@ def test_a_damaged_key_file_is_refused_with_the_cause(tmp_path):
             read_keys(path)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_listener_admits_only_its_own_client(tmp_path):
     keys, other = new_keys(tmp_path / "a"), new_keys(tmp_path / "b")
     stranger = replace(keys, client_public=other.client_public, client_secret=other.client_secret)
