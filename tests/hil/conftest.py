@@ -188,6 +188,17 @@ def interpreter():
 
 
 @pytest.fixture
+def as_typed():
+    """The arguments that `hil` gets when a printed command is typed into this system's shell."""
+
+    def split(command):
+        echo = f'"{sys.executable}" -S -c "import json, sys; print(json.dumps(sys.argv[2:]))"'
+        return json.loads(subprocess.check_output(f"{echo} {command}", shell=True))
+
+    return split
+
+
+@pytest.fixture
 def wait_for():
     def wait(condition, timeout_s=120):
         deadline_s = time.monotonic() + timeout_s

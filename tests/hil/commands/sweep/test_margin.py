@@ -1,5 +1,4 @@
 import json
-import shlex
 import signal
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -52,7 +51,9 @@ def margin(plan, tmp_path, monkeypatch):
     return run
 
 
-def test_the_bracket_holds_the_load_at_which_the_voltage_leaves_the_band(hil, plan, two_bus_voltage, monkeypatch):
+def test_the_bracket_holds_the_load_at_which_the_voltage_leaves_the_band(
+    hil, plan, two_bus_voltage, monkeypatch, as_typed
+):
     exact = brentq(lambda scale: two_bus_voltage(scale=scale) - 0.95, 0.5, 2)
     words = "--key event.scale --from 0.5 --to 2 --tolerance 0.001 --seeds 1 --jobs 1 --out out"
     done = hil("margin", plan, *words.split())
@@ -62,8 +63,7 @@ def test_the_bracket_holds_the_load_at_which_the_voltage_leaves_the_band(hil, pl
     assert found["failure"]["failed_checks"] == ["voltage_band"]
     assert found["failure"]["command"] in done.stdout
     monkeypatch.chdir(hil.folder)
-    again = shlex.split(found["failure"]["command"].replace("\\", "/"))[1:]
-    assert CliRunner().invoke(app, again).exit_code == 1
+    assert CliRunner().invoke(app, as_typed(found["failure"]["command"])).exit_code == 1
 
 
 def test_any_threshold_is_bracketed_from_either_side(plan):

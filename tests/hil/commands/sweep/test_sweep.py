@@ -2,7 +2,6 @@
 
 import csv
 import json
-import shlex
 import threading
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -87,11 +86,11 @@ def test_workers_do_not_change_the_table_and_a_killed_one_costs_only_its_run(pla
     assert len({row["mse_pu2"] for row in csv.DictReader(by_one.decode().splitlines())}) == 6
 
 
-def test_the_command_repeats_its_run(plan, tmp_path):
+def test_the_command_repeats_its_run(plan, tmp_path, as_typed):
     spec = make_spec(plan.name, None, {"seed": 7, "der.q_max_kvar": 400}, VARIED | {"name": ["it's $x", "1"]}, 2)
     rows = list(csv.DictReader(sweep(spec, tmp_path / "out", Inline()).decode().splitlines()))
     for number in (2, 7):
-        CliRunner().invoke(app, [*shlex.split(spec.command(number))[1:], "--out", f"again{number}"])
+        CliRunner().invoke(app, [*as_typed(spec.command(number)), "--out", f"again{number}"])
         summary = json.loads((tmp_path / f"again{number}" / "summary.json").read_text())
         assert (summary["mse_pu2"], summary["verdict"]) == (float(rows[number]["mse_pu2"]), rows[number]["verdict"])
 
@@ -116,7 +115,7 @@ def is_alive(process):
     return False
 
 
-def test_a_sweep_resumes_after_sigint_and_after_a_kill(plan, hil, tmp_path, wait_for):
+def test_a_sweep_resumes_after_sigint_and_after_a_kill(plan, hil, tmp_path, wait_for, as_typed):
     out = tmp_path / "out"
 
     def interrupt(arguments, how):
@@ -136,7 +135,7 @@ def test_a_sweep_resumes_after_sigint_and_after_a_kill(plan, hil, tmp_path, wait
     code, said = interrupt(first, hil.press_ctrl_c)
     assert code == 130
     assert f"{len(journalled(out))} of 19998" in (out / "report.html").read_text(encoding="utf-8")
-    interrupt(shlex.split(said.partition("To resume: hil ")[2].splitlines()[0]), lambda process: process.kill())
+    interrupt(as_typed(said.partition("To resume: ")[2].splitlines()[0]), lambda process: process.kill())
 
     done = journalled(out)
     spec, executor = make_spec(plan.name, None, {}, VARIED, len(done) // 2 + 2), Inline()
