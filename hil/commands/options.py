@@ -72,4 +72,4 @@ def _quote_for_windows(word: str) -> str:
     """`subprocess.list2cmdline` leaves & and | bare, and its \\" would end the quotes for the Command Prompt."""
     if re.fullmatch(r"[\w=,.:/\\+-]+", word):
         return word
-    return '"' + re.sub(r'\\*("|\Z)', r"\g<0>\g<0>", word) + '"'
+    return '"' + re.sub(r'(\\*)("|\Z)', r"\1\1\2\2", word) + '"'
