@@ -8,7 +8,7 @@ from hil.commands.sweep.cluster import check_scheduler, cluster_executor
 from hil.commands.sweep.cores import cores
 from hil.commands.sweep.local import LocalExecutor
 from hil.commands.sweep.trials import Executor, Trial, TrialResult, row_of
-from hil.common.errors import AbortedError, InputError, PlantError
+from hil.common.errors import AbortedError, InputError, PlantError, join_names
 from hil.results.suite import NoVerdict
 from hil.results.verdict import Verdict
 from hil.rigs.config.rig_file import load_rig
@@ -49,6 +49,8 @@ class RigExecutor:
         self.unsafe = ""
 
     def run(self, trials: Iterable[Trial]) -> Iterator[TrialResult]:
+        """Raises `PlantError` at the end if a run gave no row, since the rows alone might all pass."""
+        not_begun: dict[str, str] = {}
         for trial in trials:
             (job,) = load_jobs(str(trial.plan), self._rig, {**trial.changes, "seed": trial.seed})
             outcome = attempt(lambda job, out: run_job(job, out=out), job, self._folder / str(trial.number))
@@ -66,6 +68,11 @@ class RigExecutor:
                 raise AbortedError(outcome.signal)
             if why := reason_to_stop(job, outcome):
                 raise PlantError(f"{why} in run {trial.number}, so no other follows: {outcome.reason}")
+            if not result:
+                not_begun[str(trial.number)] = outcome.reason
+        if not_begun:
+            cause = next(iter(not_begun.values()))
+            raise PlantError(f"the sweep is unfinished, as no tick ran in run {join_names(not_begun)}: {cause}")
 
 
 @contextmanager

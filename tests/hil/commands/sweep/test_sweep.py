@@ -27,6 +27,7 @@ from hil.rigs.config.rig_file import load_rig
 from hil.rigs.emulation.serving import emulate
 from hil.rigs.emulation.setup import Options
 from hil.rigs.lock import rig_lock
+from hil.rigs.safety.startup import await_steady
 
 VARIED = {"controller.kind": ["none", "volt-var"]}
 
@@ -188,6 +189,20 @@ def test_a_sweep_holds_the_rig_between_its_runs(plan, rig, tmp_path):
     kept = [json.loads((tmp_path / "kept" / number / "summary.json").read_text()) for number in "01"]
     assert [each["safe_state"] for each in kept] == ["confirmed"] * 2
     assert "--rig" in spec.command(0)
+
+
+@pytest.mark.parametrize(("unsteady", "done", "named"), [({1}, [1], "run 0:"), ({1, 2}, [], "run 0, 1:")])
+def test_a_run_that_never_began_keeps_a_sweep_from_passing(hil, plan, rig, monkeypatch, unsteady, done, named):
+    def wait(binding, plant, clock):
+        await_steady(binding, plant, clock)
+        if binding.scenario.plan.seed in unsteady:
+            raise PlantError("no steady readings")
+
+    monkeypatch.setattr("hil.rigs.connection.await_steady", wait)
+    ended = hil("sweep", plan, "--rig", rig, "--seeds", 2, "--set", "check=[]", "--out", "out")
+    assert (ended.returncode, journalled(hil.folder / "out")) == (3, done)
+    assert f"no tick ran in {named} no steady readings" in ended.stderr
+    assert "To resume" in ended.stderr
 
 
 def test_no_other_error_hides_an_unsafe_rig(plan, rig, run_fast, tmp_path, monkeypatch):
