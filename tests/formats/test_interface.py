@@ -17,6 +17,7 @@ import typer.main
 
 from hil import run_plan
 from hil.cli import app
+from hil.commands.sweep.spec import _ADDED_KEYS
 
 RELEASED = [Path(__file__).with_name(f"interface-{release}.json") for release in (1, 2)]
 SCHEMAS = Path(__file__).parents[2] / "schemas"
@@ -160,6 +161,22 @@ def test_a_loss_or_a_change_is_found_and_an_addition_is_not():
     released = {"run": {"--fast": {"default": False}, "--out": {}}}
     now = {"run": {"--fast": {"default": True}, "--watch": {}}}
     assert list(broken(released, now)) == [" run --fast default was False, and is True", " run --out has gone"]
+
+
+def added_keys(released, now, table="plan"):
+    """Yield each key that a released table has gained, after that table's own key."""
+    for key, within in now.items():
+        if key.startswith(".") and key not in released:
+            yield table, key[1:]
+        elif key in released and isinstance(within, dict):
+            yield from added_keys(released[key], within, key[1:] if key.startswith(".") else table)
+
+
+def test_a_sweeps_fingerprint_knows_every_added_key():
+    """The default of a key that it did not know would change the fingerprint, and stored sweeps would be refused."""
+    now = files()["plan"]
+    added = {each for path in RELEASED for each in added_keys(json.loads(path.read_text())["files"]["plan"], now)}
+    assert added == {(table, key) for table, each in _ADDED_KEYS.items() for key in each}
 
 
 if __name__ == "__main__":

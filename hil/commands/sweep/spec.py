@@ -15,7 +15,7 @@ from hil.commands.options import command_line
 from hil.commands.sweep.trials import Trial
 from hil.common.errors import InputError
 from hil.common.toml.schema import Table
-from hil.plan import Plan, find_plans, is_suite
+from hil.plan import find_plans, is_suite
 from hil.plan.overrides import parse_value
 from hil.run import load_jobs
 from hil.run.provenance import provenance
@@ -24,7 +24,8 @@ MAX_VARIANTS = 10_000
 MAX_RUNS = 10_000_000
 
 # A fingerprint stays as the first release made it, so that a later one still recognises a finished sweep. The keys that
-# were added since therefore count only where a plan gives them. Our version is fixed, as the journal names the code.
+# were added to a released table therefore count only where a plan gives them, and tests/formats/test_interface.py fails
+# if one is missing here. Our version is fixed, as the journal names the code.
 _ADDED_KEYS = {
     "plan": {"line", "model_check"},
     "feeder": {"meter_averaging_s", "meter_refresh_s", "meter_delay_s"},
@@ -121,13 +122,15 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def _keys_of(plan: Plan) -> dict[str, Any]:
-    def unused(table: Table, key: str) -> dict[str, Any]:
-        return dict.fromkeys(_ADDED_KEYS[key] - table.model_fields_set, True)
-
-    tables = {key: unused(getattr(plan, key), key) for key in ("feeder", "controller")}
-    ders = {at: unused(der, "der") for at, der in enumerate(plan.der)}
-    return plan.model_dump(mode="json", exclude=unused(plan, "plan") | tables | {"der": ders})
+def _unused_keys(table: Table, name: str = "plan") -> dict[str, Any]:
+    """Return the added keys that a table and those within it do not give, as `model_dump` takes them to exclude."""
+    within: dict[str, Any] = {}
+    for key, value in table:
+        if isinstance(value, Table):
+            within[key] = _unused_keys(value, key)
+        elif isinstance(value, list):
+            within[key] = {at: _unused_keys(each, key) for at, each in enumerate(value) if isinstance(each, Table)}
+    return within | dict.fromkeys(_ADDED_KEYS.get(name, set()) - table.model_fields_set, True)
 
 
 def make_spec(
@@ -152,7 +155,8 @@ def make_spec(
             for problem in error.problems:
                 problems.setdefault(problem, f"{problem} (with {describe(variant)})" if variant else problem)
             continue
-        digest.update(json.dumps([variant, _keys_of(scenario.plan)], default=str).encode())
+        keys = scenario.plan.model_dump(mode="json", exclude=_unused_keys(scenario.plan))
+        digest.update(json.dumps([variant, keys], default=str).encode())
         checks |= dict.fromkeys(scenario.plan.check_names())
         files.update(scenario.files())
         external |= scenario.plan.controller.one_run_at_a_time
