@@ -15,11 +15,16 @@ def validate(plan: PlanNames, rig: OptionalRig = None, assignments: Assignments 
     """Check a plan against its feeder and a rig file, and list every error."""
     from hil.run import load_jobs
 
-    for job in load_jobs(plan, rig, changes_from(assignments)):
+    jobs = load_jobs(plan, rig, changes_from(assignments))
+    if problems := [
+        f"{scenario.path}: {problem.under('controller')}"
+        for scenario in (job.scenario for job in jobs)
+        for problem in scenario.plan.controller.real_time_problems(scenario.setup)
+    ]:
+        raise InputError(*problems)
+    for job in jobs:
         scenario = job.scenario
         context, keys = scenario.context, scenario.plan
-        if problems := list(keys.controller.real_time_problems(scenario.setup)):
-            raise InputError(*(f"{scenario.path}: {each.under('controller')}" for each in problems))
         counts = {"tick": context.ticks, "node": len(context.nodes), "DER": len(context.ders)}
         counts |= {"event": len(keys.event), "check": len(keys.check)}
         print(f"{scenario.path}: valid: {', '.join(counted(count, noun) for noun, count in counts.items())}")

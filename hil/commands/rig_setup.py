@@ -9,7 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from hil.commands.options import Assignments, PlanName, RigPath, Seed, one_scenario
+from hil.commands.options import Assignments, PlanName, RigPath, Seed, command_line, one_scenario
 from hil.common.errors import InputError, printable
 from hil.common.interrupts import InterruptHandler
 
@@ -123,7 +123,8 @@ def emulate(
         emulate(scenario, kind, write_rig, options) as served,
         publish(served.rig_text, write_rig),
     ):
-        print(f"Serving {model or scenario.plan.name} as {kind}. Run: hil run {plan} --rig {write_rig}", flush=True)
+        command = command_line("run", plan, "--rig", write_rig)
+        print(f"Serving {model or scenario.plan.name} as {kind}. Run: {command}", flush=True)
         if scenario.plan.models_instruments:
             print("Note: the emulator's meters and inverters are ideal; `hil run` adds the plan's.", flush=True)
         served.server.serve(lambda: bool(stop.number))

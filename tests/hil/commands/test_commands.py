@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import sys
 from contextlib import closing
@@ -50,6 +51,21 @@ def test_bad_input_exits_with_2_and_leaves_nothing_behind(hil, write_plan, tmp_p
         assert (done.returncode, done.stderr) == (2, f"{plan}: sead: unknown key; did you mean 'seed'?\n")
     assert not (tmp_path / "runs").exists()
     assert hil("validate", write_plan()).returncode == 0
+
+
+def test_validate_names_every_plan_whose_controller_cannot_hold_the_period(hil, write_plan, tmp_path):
+    slow = 'kind = "external"\nlink = { kind = "serial", port = "COM3", baud = 1200 }'
+    plans = [write_plan(controller=slow, name=name) for name in "ab"]
+    done = hil("validate", tmp_path)
+    assert done.returncode == 2
+    assert all(f"{plan}: controller.link.baud" in done.stderr for plan in plans), done.stderr
+
+
+def test_the_emulator_prints_a_command_that_a_shell_takes_whole(hil, write_plan, monkeypatch):
+    monkeypatch.setattr("hil.links.server.FrameServer.serve", lambda *_: None)
+    monkeypatch.setattr("hil.commands.rig_setup._log_to_terminal", lambda: None)
+    said = hil("emulate", write_plan(name="my plan").name, "--as", "zmq", "--write-rig", "my rig.toml").stdout
+    assert shlex.split(said.partition("Run: ")[2]) == ["hil", "run", "my plan.toml", "--rig", "my rig.toml"]
 
 
 def test_an_earlier_run_is_never_overwritten(hil, write_plan, tmp_path):
