@@ -77,8 +77,8 @@ def sweep(
 def margin(
     plan: options.PlanName,
     key: Annotated[str, Option("--key", metavar="KEY", help="The key to search along, as in link.delay_s.")],
-    easy: Annotated[str, Option("--from", metavar="A", help="The start of the range, where the plan should pass.")],
-    hard: Annotated[str, Option("--to", metavar="B", help="The end of the range, above or below A.")],
+    start: Annotated[str, Option("--from", metavar="A", help="The start of the range, where the plan should pass.")],
+    end: Annotated[str, Option("--to", metavar="B", help="The end of the range, above or below A.")],
     seeds: options.Seeds = 5,
     seed: options.FirstSeed = None,
     tolerance: Annotated[
@@ -101,12 +101,12 @@ def margin(
     from hil.results.summary import to_json
 
     check_executor_options(jobs=jobs, rig=None, scheduler=scheduler)
-    ends = parse_value(easy), parse_value(hard)
+    ends = parse_value(start), parse_value(end)
     search = plan_search(plan, options.changes_from(assignments, seed), key, ends, seeds, tolerance)
     jobs = search.spec.jobs_allowed(jobs, scheduler)
     with InterruptHandler() as stop:
         folder = claim_folder(out, f"margin {search.spec.name}", MARGIN_FILE, to_json(search_summary(search)))
-        print(f"{search.spec.name}: {key} from {easy} to {hard}; in {folder}", flush=True)
+        print(f"{search.spec.name}: {key} from {start} to {end}; in {folder}", flush=True)
         with open_executor(jobs=jobs, rig=None, folder=folder, scheduler=scheduler) as executor:
             searches = stop.interrupting(run_search(search, executor))
             try:

@@ -111,7 +111,7 @@ def summarise(journal: Journal) -> SweepSummary:
 
 
 def is_judged(row: TrialResult) -> bool:
-    """The figures of any other run describe the PC, link or simulator, and not of the controller."""
+    """The figures of any other run describe the PC, link or simulator, and not the controller."""
     return row.verdict in (Verdict.PASS, Verdict.FAIL)
 
 
