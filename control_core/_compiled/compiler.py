@@ -1,30 +1,25 @@
 """Numba's compiler, set up to compile a kernel and all its routines as one LLVM module.
 
 `numba.njit` would optimise each routine and make machine code of it, and then do both again inside every caller. It
-also runs passes for features that kernels do not use. This takes a third of the time. It builds on classes that Numba
+also runs passes for features that kernels do not use. This takes a quarter of the time. It builds on classes that Numba
 does not promise to keep, so `pyproject.toml` admits no newer version than has been tried.
 """
 
 import gc
-import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import isfunction
 from typing import Any
 
 from llvmlite import binding as llvm
-from numba.core import cgutils, compiler, ir, typed_passes, types, typing, untyped_passes
+from numba.core import compiler, typed_passes, types, typing, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_machinery import PassManager, register_pass
-from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 
-from control_core._compiled.by_reference import Reference
+from control_core._compiled.lowering import EXTREMES, KernelLower
 
 Function = Callable[..., Any]
-
-_SQUARE = (types.float64, types.literal(2))  # The types of the result and the exponent.
 
 
 @dataclass(frozen=True)
@@ -50,6 +45,9 @@ def compile_kernel(kernel: Function, arguments: tuple[Any, ...]) -> Any:
         entry_point = cpu_target.target_context.get_executable(library, result.fndesc, result.environment)
         return result._replace(entry_point=entry_point)
     finally:
+        if not gc.get_freeze_count():  # This counts them all as old, or the next collection would search them.
+            gc.freeze()
+            gc.unfreeze()
         if collecting:
             gc.enable()
 
@@ -110,73 +108,19 @@ class _Typing(typing.Context):
             return self._library.add(self.routines[callee], tuple(map(types.unliteral, arguments))).signature
         if keywords or not isinstance(callee, types.Function):
             return super().resolve_function_type(callee, arguments, keywords)
+        if callee.typing_key in EXTREMES:
+            common = self.unify_types(*map(types.unliteral, arguments))
+            return common(*[common] * len(arguments))
         call = (callee, *arguments)
         if call not in self._signatures:
             self._signatures[call] = super().resolve_function_type(callee, arguments, keywords)
         return self._signatures[call]
 
 
-class _Lower(Lower):
-    """Writes the LLVM code that calls a routine, and simpler code than Numba's for what kernels do most."""
-
-    def lower_assign(self, variable_type: Any, assignment: Any) -> Any:
-        value = super().lower_assign(variable_type, assignment)
-        is_argument = isinstance(assignment.value, ir.Arg) and self.func_ir.func_id.func is self.library.kernel
-        if is_argument and isinstance(variable_type, Reference):
-            # LLVM can tell that no store into an array changes a local copy, and only then uses SIMD in the loops.
-            return cgutils.alloca_once_value(self.builder, self.builder.load(value))
-        return value
-
-    def lower_call(self, result_type: Any, call: Any) -> Any:
-        callee_type = self.typeof(call.func.name)
-        if getattr(callee_type, "typing_key", None) is math.sqrt:  # Numba calls C's, which SIMD cannot.
-            square = self._cast_var(*call.args, types.float64)
-            return self.builder.call(self.module.declare_intrinsic("llvm.sqrt", [square.type]), [square])
-        if not (routine := self.library.typing.routines.get(callee_type)):
-            return super().lower_call(result_type, call)
-        signature = self.fndesc.calltypes[call]
-        values = [self._cast_var(*argument) for argument in zip(call.args, signature.args, strict=True)]
-        callee = self.library.add(routine, signature.args).fndesc
-        result = self.context.call_internal(self.builder, callee, signature, values)
-        return self.context.cast(self.builder, result, signature.return_type, result_type)
-
-    def lower_binop(self, result_type: Any, expression: Any, operation: Any) -> Any:
-        if operation is operator.pow and (result_type, self.typeof(expression.rhs.name)) == _SQUARE:
-            # Numba's own square is a loop, which only unrolling would remove.
-            base = self._cast_var(expression.lhs, types.float64)
-            return self.builder.fmul(base, base)
-        return super().lower_binop(result_type, expression, operation)
-
-    def lower_getitem(self, result_type: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
-        if pointer := self._element(array, index):
-            return self.context.cast(self.builder, self.builder.load(pointer), types.float64, result_type)
-        return super().lower_getitem(result_type, expression, array, index, signature)
-
-    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        if pointer := self._element(array, index):
-            return self.builder.store(self._cast_var(value, types.float64), pointer)
-        return super().lower_setitem(array, index, value, signature)
-
-    def _element(self, array: Any, index: Any) -> Any:
-        """The address of one number in a contiguous array of floats, or None for any other kind of indexing."""
-        array_type, index_type, builder = self.typeof(array.name), self.typeof(index.name), self.builder
-        is_tuple = isinstance(index_type, types.BaseTuple)
-        axes = [types.unliteral(axis) for axis in (index_type if is_tuple else [index_type])]
-        if array_type != types.Array(types.float64, len(axes), "C") or set(axes) != {types.intp}:
-            return None
-        fields, model = self.loadvar(array.name), self.context.data_model_manager[array_type]
-        position = self.loadvar(index.name)
-        offset, *rest = cgutils.unpack_tuple(builder, position, len(axes)) if is_tuple else [position]
-        for axis, along in enumerate(rest, start=1):
-            length = builder.extract_value(fields, [model.get_field_position("shape"), axis])
-            offset = builder.add(builder.mul(offset, length), along)
-        return builder.gep(model.get(builder, fields, "data"), [offset], inbounds=True)
-
-
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name = "kernel_lowering"
-    lowering_class = _Lower
+    lowering_class = KernelLower
 
 
 class _Pipeline(compiler.CompilerBase):

@@ -111,7 +111,7 @@ def _advance_responses(s: State, scalars: Scalars, ticks: int) -> None:
         learnt = max(d[at.MEAN_SENSITIVITY, j], 0.0) + math.sqrt(s.covariance[j, j])
         effect[j] = learnt if scalars.phase == REGULATING else 1.0
     for lag in range(len(LAGS)):
-        rate = 1 - LAGS[lag] ** ticks
+        rate = 1 - LAGS[lag] ** float(ticks)
         for delay in range(DELAYS):
             row, total = lag * DELAYS + delay, 0.0
             for j in range(m):

@@ -72,7 +72,7 @@ def learn(s: State, scalars: Scalars, ticks: int) -> None:
     kept = 1 - precision * variance_pu2  # The share of the residual that the update leaves.
     if r.share:
         _track_noise(scalars, r, residual_pu2, variance_pu2, kept, jumped)
-    alpha = 1.0 if jumped else 1 - (1 - scalars.alpha) ** ticks
+    alpha = 1.0 if jumped else 1 - (1 - scalars.alpha) ** float(ticks)
     rls.low_pass(x[at.BASELINE], regressor, predicted, residual, alpha)
     _form_errors(s, scalars, alpha, kept, jumped)
     rls.update_estimate(

@@ -66,6 +66,24 @@ def test_compiled_code_indexes_as_python_does():
     np.testing.assert_array_equal(ours.cube, pythons.cube)
 
 
+def count_and_compare(found, start, stop, step, x, y):
+    for turn in range(2):
+        for i in range(start, stop, step):
+            if i != 3:
+                found[0] = 3 * found[0] + i + turn
+    found[1], found[2], found[3] = min(x, y), max(x, y), max(start, min(x, 2.5, y))
+    found[4], found[5] = min(start, stop), len(found) + x**2 - (step < y)
+
+
+def test_compiled_code_counts_and_compares_as_python_does():
+    compiled = compile_for(count_and_compare, np.zeros(6), 0, 0, 1, 0.0, 0.0)
+    ends, numbers = (-2, 0, 5), (-1.5, 4.0, math.inf, math.nan)
+    for arguments in itertools.product(ends, ends, (1, 4, -1, -3), numbers, numbers):
+        compiled(ours := np.zeros(6), *arguments)
+        count_and_compare(pythons := np.zeros(6), *arguments)
+        np.testing.assert_array_equal(ours, pythons, err_msg=str(arguments))
+
+
 @pytest.mark.parametrize(
     "disguise",
     [
