@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from hil.common.interrupts import InterruptHandler
 from hil.common.signals import NO_VALUES, Floats
 from hil.links.interface import Gaps, Link
 from hil.rigs.config.link import LinkTable
-from hil.rigs.connection import PlantConnection
+from hil.rigs.connection import PlantConnection, Shutdown
 from hil.rigs.several.link import CombinedLink
 from hil.rigs.several.routing import signals_on
 from hil.rigs.signal_map.binding import RigBinding
@@ -53,8 +54,8 @@ class WriteTime:
 
 
 @contextmanager
-def running(connection: PlantConnection, stop: InterruptHandler, *, write: bool) -> Iterator[list[str]]:
-    """Start the plant, and end as a run ends. The list then holds what the plant reported.
+def running(connection: PlantConnection, stop: InterruptHandler, *, write: bool) -> Iterator[Future[Shutdown]]:
+    """Start the plant, and end as a run ends. The future then holds how that went.
 
     Raises `PlantError` if the rig may not be safe, whatever else was raised.
     """
@@ -62,17 +63,16 @@ def running(connection: PlantConnection, stop: InterruptHandler, *, write: bool)
         connection = replace(
             connection, config=connection.config.model_copy(update={"writes": (), "initial": (), "safe": ()})
         )
-    flags: list[str] = []
+    ended = Future[Shutdown]()
     try:
         with stop.interruptible():
             if write:
                 connection.start()
             else:
                 connection.link.start(connection.config)
-        yield flags
+        yield ended
     finally:
-        shutdown = connection.finish()
-        flags += shutdown.report.flags
+        ended.set_result(shutdown := connection.finish())
         if shutdown.unsafe:
             raise PlantError(shutdown.unsafe)
 

@@ -50,7 +50,7 @@ def preflight(binding: RigBinding, step_kvar: float = 0.0) -> Iterator[Item]:
         ranges = "within the inputs' ranges" if connection.capabilities.limits else "not checked: the rig gives none"
         yield Item("limits", ranges, tuple(problems["limits"]))
 
-        with running(connection, stop, write=False) as flags, stop.interruptible():
+        with running(connection, stop, write=False) as ended, stop.interruptible():
             seen = _sample_until_steady(binding, connection)
             write = write_time(connection, binding)
         yield (voltages := _voltages(binding, seen))
@@ -61,7 +61,7 @@ def preflight(binding: RigBinding, step_kvar: float = 0.0) -> Iterator[Item]:
         if binding.scenario.context.optional.reads:
             yield _flows(binding, seen)
         yield _round_trip(binding, connection, seen, write)
-        yield Item("simulator", "no flag raised", tuple(flags))
+        yield Item("simulator", "no flag raised", ended.result().report.flags)
         yield from (Item("safe state", note) for note in binding.notes())
         if on_rig:
             yield Item("DERs and inputs", "not checked: the controller on the rig sets the DERs")
@@ -126,7 +126,7 @@ def _step_test(
 ) -> Iterator[Item]:
     with stop.interruptible():
         steps = plan_steps(binding, step_kvar)
-    with running(connection, stop, write=True) as flags:
+    with running(connection, stop, write=True) as ended:
         driver = StepDriver(binding, connection)
         responses = list(map(driver.measure, steps))
         # An inverter or a meter may be slower than its file says, though its wiring is right.
@@ -134,8 +134,9 @@ def _step_test(
         responses = [driver.measure(r.step, slowly=True) if r.step.topic in doubted else r for r in responses]
     for topic, in_order, said in judge_steps(binding, responses):
         yield Item(topic, said, () if in_order else (said,))
-    safe_state = "confirmed" if connection.link.acknowledges else "sent; this link has no echo"
-    yield Item("safe state", safe_state, tuple(flags))
+    shutdown = ended.result()
+    why = "a DER did not report its power" if connection.link.acknowledges else "this link has no echo"
+    yield Item("safe state", "confirmed" if shutdown.confirmed else f"sent, but {why}", shutdown.report.flags)
 
 
 def _round_trip(binding: RigBinding, connection: PlantConnection, seen: ReadingSamples, write: WriteTime) -> Item:

@@ -99,7 +99,7 @@ def measure_link(job: Job, host: HostRequests) -> tuple[Samples, tuple[str, ...]
     with InterruptHandler() as stop, ExitStack() as stack:
         with stop.interruptible():
             connection = stack.enter_context(job.connect(stop.check))
-        with realtime_settings(host), running(connection, stop, write=False) as flags, stop.interruptible():
+        with realtime_settings(host), running(connection, stop, write=False) as ended, stop.interruptible():
             seen = sample_readings(connection, context.ticks)
             write = write_time(connection, job.binding) if job.binding else None
             write_link_s, write_plant_s = (write.link_s, write.plant_s) if write else (0.0, 0.0)
@@ -115,7 +115,7 @@ def measure_link(job: Job, host: HostRequests) -> tuple[Samples, tuple[str, ...]
     # `sample_readings` counts the stale readings without saying which they were, so the slowest stand for them.
     causes = np.zeros(context.ticks, np.int64)
     causes[np.argsort(-seen.read_us)[: seen.stale]] = Cause.PLANT
-    return Samples(context.ticks, np.arange(context.ticks), parts_us, causes), tuple(flags)
+    return Samples(context.ticks, np.arange(context.ticks), parts_us, causes), ended.result().report.flags
 
 
 def recorded(record: Record) -> Samples:

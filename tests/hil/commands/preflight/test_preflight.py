@@ -1,12 +1,14 @@
+import math
 import re
 import tomllib
 from types import SimpleNamespace as Stub
 
 import pytest
 
-from hil.commands.preflight.inspection import preflight
+from hil.commands.preflight.inspection import Item, preflight
 from hil.rigs import sampling
 from hil.rigs.kinds import links_by_kind
+from hil.rigs.signal_map.mapping import MappedPlant
 from hil.run import load_jobs
 
 
@@ -153,3 +155,15 @@ def test_a_write_costs_a_call_for_each_der_only_on_scada_inputs_and_counts_again
 )
 def test_the_advice_is_the_model_that_would_hold_the_period(keys, read_s, call_s, advice):
     assert re.search(advice, links_by_kind()["typhoon"].model_construct(**keys).faster_way(read_s, call_s, 0.09))
+
+
+def test_the_safe_state_is_not_called_confirmed_if_a_der_never_reports(served, write_plan, monkeypatch):
+    def without_powers(plant, timeout_s):
+        reading = read(plant, timeout_s)
+        plant.lowest[:] = math.nan
+        return reading
+
+    read = MappedPlant.read
+    monkeypatch.setattr(MappedPlant, "read", without_powers)
+    *_, safe_state = preflight(load_jobs(str(write_plan()), served.rig, {"period_s": 0.05})[0].binding, 100)
+    assert safe_state == Item("safe state", "sent, but a DER did not report its power")
