@@ -64,6 +64,9 @@ def pytest_runtest_call():
         raise
 
 
+pytest_runtest_setup = pytest_runtest_call
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of public feeders, profiles and published solutions."""

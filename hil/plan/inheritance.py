@@ -137,8 +137,8 @@ def resolve_paths(data: dict[str, Any], folder: Path) -> None:
     for table, key in path_keys(data):
         table[key] = path = str(resolve_path(table[key], folder))
         if _UNDECODED_BYTE.search(path):  # No plan or record could store it.
-            cause = "has a name that is not in UTF-8; rename it, or set LC_ALL to the locale in which it was named"
-            raise InputError(f"the path {decode_name(path)!r} {cause}")
+            remedy = "rename it, or set PYTHONUTF8=0, and LC_ALL to the locale in which it was named"
+            raise InputError(f"the path {decode_name(path)!r} has a name that is not in UTF-8; {remedy}")
 
 
 def resolve_changed_paths(data: dict[str, Any], folder: Path) -> None:

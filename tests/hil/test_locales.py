@@ -47,6 +47,8 @@ def test_accents_in_paths_and_in_the_feeder(write_plan, tmp_path, locales, local
     for name, text in files.items():
         (folder / named(name)).write_text(text, encoding="utf-8")
     environment = os.environ | {"LOCPATH": str(locales), "LC_ALL": locale, "TMPDIR": str(folder)}
+    if on_disk != "utf-8":
+        environment["PYTHONUTF8"] = "0"  # From Python 3.15 on, it otherwise reads names as UTF-8 in any locale.
     command = [sys.executable, "-c", COMMANDS, named("Über.toml"), named("Süd.dss")]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
     assert (folder / "out/summary.json").exists(), done.stderr

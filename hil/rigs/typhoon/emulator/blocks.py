@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -126,7 +127,8 @@ class Block:
         if self.text("protocol") != "UDP":
             raise self.error("the emulator serves only UDP", "protocol")
         try:
-            fields = [self._field(each) for each in ast.literal_eval(self.text("configuration"))]
+            with warnings.catch_warnings(action="ignore"):  # Python would remark on a stray backslash.
+                fields = [self._field(each) for each in ast.literal_eval(self.text("configuration"))]
         except (ValueError, SyntaxError, TypeError, LookupError, RecursionError, MemoryError):
             keys = "signal_name, signal_type, data_type, length, endianess and dimension"
             raise self.error(f"should list a dictionary for each field, with a valid {keys}", "configuration") from None
