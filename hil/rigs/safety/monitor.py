@@ -8,6 +8,7 @@ import numpy as np
 
 from hil.common.errors import PlantError
 from hil.common.plan_context import PlanContext
+from hil.common.signals import Floats, Mask
 from hil.record import Outage, OutageMask
 from hil.rigs.signal_map.readings import Reading
 
@@ -45,7 +46,8 @@ class SafetyMonitor:
         self._plant_t_s = -math.inf
         self._stale_ticks = 0
         self._why_stale = ""
-        self._beyond_since_s: float | None = None
+        self._beyond: Mask = np.zeros(len(context.nodes) + len(limits.trip_max_a), dtype=np.bool_)  # Nodes, then lines.
+        self._beyond_since_s = 0.0
         self._partial: Reading | None = None
 
     def is_fresh(self, reading: Reading | None) -> bool:
@@ -70,35 +72,35 @@ class SafetyMonitor:
         limits, t_s = self._limits, round(tick * self._context.period_s, 9)
         if round(self._stale_ticks * self._context.period_s, 9) >= limits.stale_s:
             return PlantError(f"no fresh reading from the plant for {limits.stale_s:g} s: {self._why_stale}")
-        # While one of several links is silent, what the others read can still trip. It cannot show that all is well.
+        # While one of several links is silent, what the others read can still trip.
         if (reading := reading or self._partial) is None or not self._has_trips:
             return None
-        if not (excess := self._voltage_excess(reading, tick) or self._current_excess(reading)):
-            self._beyond_since_s = self._beyond_since_s if reading.gaps else None
-            return None
-        if self._beyond_since_s is None:
+        v_pu = reading.v_pu if reading.v_raw_pu is None else reading.v_raw_pu
+        i_a = np.abs(reading.i_a)  # A meter that gives the current a sign must not hide an overload in reverse flow.
+        nodes, lines = self._voltages_beyond(v_pu, tick), i_a > limits.trip_max_a
+        if not self._beyond.any():
             self._beyond_since_s = t_s
-        if round(t_s - self._beyond_since_s, 9) < limits.trip_after_s:
+        # A missing value does not show that its signal is back within the limits.
+        self._beyond = np.concatenate((nodes, lines)) | (self._beyond & np.isnan(np.concatenate((v_pu, i_a))))
+        if not (nodes.any() or lines.any()) or round(t_s - self._beyond_since_s, 9) < limits.trip_after_s:
             return None
+        excess = self._describe_voltage(v_pu, nodes) if nodes.any() else self._describe_current(i_a, lines)
         return PlantError(f"tripped at {t_s:g} s: {excess}")
 
-    def _voltage_excess(self, reading: Reading, tick: int) -> str:
-        limits = self._limits
-        v_pu = reading.v_pu if reading.v_raw_pu is None else reading.v_raw_pu
-        beyond = (v_pu > limits.trip_max_pu) | (v_pu < limits.trip_min_pu)
+    def _voltages_beyond(self, v_pu: Floats, tick: int) -> Mask:
+        beyond: Mask = (v_pu > self._limits.trip_max_pu) | (v_pu < self._limits.trip_min_pu)
         if beyond.any():
             beyond &= np.isinf(v_pu) | ~self._outages.explains(np.array([tick]), v_pu[None])[0]
-        if not beyond.any():
-            return ""
+        return beyond
+
+    def _describe_voltage(self, v_pu: Floats, beyond: Mask) -> str:
         worst = int(np.argmax(np.where(beyond, np.abs(v_pu - 1), -1)))
         return (
             f"node {self._context.nodes[worst]} read {v_pu[worst]:.5g} pu, beyond the rig's "
-            f"limits of {limits.trip_min_pu:g} to {limits.trip_max_pu:g} pu"
+            f"limits of {self._limits.trip_min_pu:g} to {self._limits.trip_max_pu:g} pu"
         )
 
-    def _current_excess(self, reading: Reading) -> str:
-        # A meter that gives the current a sign must not hide an overload in reverse flow.
-        for line, i_a, max_a in zip(self._context.optional.lines, reading.i_a, self._limits.trip_max_a, strict=False):
-            if abs(i_a) > max_a:
-                return f"line {line} carried {abs(i_a):.5g} A, beyond the rig's limit of {max_a:g} A"
-        return ""
+    def _describe_current(self, i_a: Floats, beyond: Mask) -> str:
+        first = int(beyond.argmax())
+        line, max_a = self._context.optional.lines[first], self._limits.trip_max_a[first]
+        return f"line {line} carried {i_a[first]:.5g} A, beyond the rig's limit of {max_a:g} A"

@@ -47,3 +47,9 @@ def test_a_short_overload_is_ridden_through(scenario):
 def test_a_later_table_changes_a_limit_only_by_giving_one(scenario):
     tables = [{"trip_max_a": 300}, {"lines": "l1", "trip_max_a": 500}, {"lines": "l2"}]
     assert "line l2" in first_trip(scenario, tables, [(400, 400)])
+
+
+def test_a_missing_value_restarts_no_trip_delay_and_prolongs_no_other_lines(scenario):
+    tables, nan = [{"trip_max_a": 300}], math.nan
+    assert "at 0.2 s: line l1" in first_trip(scenario, tables, [(400, 0), (nan, 0)] * 3, trip_after_s=0.2)
+    assert first_trip(scenario, tables, [(400, nan), (0, nan)] * 3, trip_after_s=0.2) is None

@@ -146,3 +146,10 @@ def test_a_voltage_trips_while_another_link_is_silent():
     reading = Reading(np.array([1.2]), np.array([np.nan]), np.empty(0), 0.0, 0.0, gaps=Gaps(("inverter",), ()))
     assert not monitor.is_fresh(reading)
     assert "node end.1 read 1.2 pu" in str(monitor.trip_reason(None, 0))
+
+
+def test_a_voltage_that_comes_in_every_other_tick_still_trips():
+    limits = SafetyLimits(stale_s=2, trip_max_pu=1.1, trip_after_s=0.3)
+    monitor = SafetyMonitor(Stub(nodes=("a.1", "b.1"), period_s=0.1), limits)
+    readings = [Reading(np.array([1.0, v_pu]), np.empty(0), np.empty(0), 0.0, 0.0) for v_pu in [1.2, np.nan] * 3]
+    assert [tick for tick, reading in enumerate(readings) if monitor.trip_reason(reading, tick)] == [4]
