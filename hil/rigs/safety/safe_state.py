@@ -30,7 +30,7 @@ class SafePower:
     """
 
     def __init__(self, binding: "RigBinding", plant: MappedPlant, lost_links: Collection[str] = ()) -> None:
-        self._fit, self._plant = binding, plant
+        self._binding, self._plant = binding, plant
         mappings, reads = dict(binding.signal_map.writes), binding.signal_map.reads
         ranges = [_safe_range(binding, mappings, name) for name in plant.powers]
         self._low, self._high, self._tolerance = np.array(ranges).reshape(-1, 3).T
@@ -60,17 +60,19 @@ class SafePower:
         """
         if not self._reporting.any():
             return ""
-        scenario, plant = self._fit.scenario, self._plant
+        scenario, plant = self._binding.scenario, self._plant
         slowest_s = max((der.response_s for der in scenario.plan.der), default=0.0)
-        patience_s = pace * max(self._fit.rig.file.safety.safe_within_s, slowest_s, 3 * scenario.context.period_s)
+        patience_s = pace * max(self._binding.rig.file.safety.safe_within_s, slowest_s, 3 * scenario.context.period_s)
         deadline_s, nearest, plant_t_s, safe_since_s = time.perf_counter() + patience_s, math.inf, None, math.inf
         problem = "the rig sent too few fresh readings to confirm the safe setpoints"
         while (now_s := time.perf_counter()) < deadline_s:
             try:
-                reading = plant.read(self._fit.limits.stale_s / 2)
+                reading = plant.read(self._binding.limits.stale_s / 2)
             except PlantError as error:
                 return f"the delivered power could not be read after the safe setpoints: {error}"
             if reading and reading.gaps and np.isnan(plant.delivered[self._reporting]).any():
+                if reading.gaps.frozen:  # Clocks that step once a period may never step between the same two polls.
+                    time.sleep(scenario.context.period_s)
                 problem, reading = f"the safe setpoints could not be confirmed: {reading.gaps}", None
             # The first reading may be older than the safe setpoints, so it only tells what the rig's clock was.
             if reading and plant_t_s is not None and reading.plant_t_s != plant_t_s:

@@ -2,6 +2,8 @@
 
 import json
 import tomllib
+from contextlib import ExitStack, closing
+from types import SimpleNamespace as Stub
 
 import numpy as np
 import pytest
@@ -10,11 +12,16 @@ import tomli_w
 from hil.commands.preflight.inspection import preflight
 from hil.commands.terminal import show_result
 from hil.common.errors import InputError
+from hil.links.interface import Sample
 from hil.plan import load_scenario
 from hil.rigs.config.rig_file import load_rig, parse_rig
 from hil.rigs.lock import rig_lock
+from hil.rigs.safety import safe_state
+from hil.rigs.several.link import CombinedLink
+from hil.rigs.several.member import Member
 from hil.rigs.signal_map.binding import bind_rig
 from hil.rigs.signal_map.default_names import rig_text
+from hil.rigs.signal_map.mapping import MappedPlant
 
 SECOND_DER = '[[der]]\nbus = "src"\nq_max_kvar = 500'
 ZMQ = {"kind": "zmq", "address": "tcp://127.0.0.1:5599"}
@@ -84,6 +91,34 @@ def test_the_lock_and_preflight_cover_both_links(mixed_rig, run_on):
 
 def rig_of(*links, **tables):
     return {"link": list(links), "voltage": [{"unit": "V", "link": "a"}], **tables}
+
+
+@pytest.mark.parametrize(("b_rate", "problem"), [(1, ""), (0, "the clock of link b is frozen")])
+def test_links_whose_clocks_step_half_a_period_apart_confirm_the_safe_state(
+    write_plan, tmp_path, monkeypatch, b_rate, problem
+):
+    slept_s = []
+    monkeypatch.setattr(safe_state, "time", Stub(perf_counter=lambda: sum(slept_s), sleep=slept_s.append))
+    powers = [{"unit": "kvar", "link": "a"}, {"unit": "kvar", "link": "b", "ders": "src"}]
+    rig = rig_of(ZMQ | {"name": "a"}, ZMQ | {"name": "b"}, setpoint=powers, delivered=powers, safety={"stale_s": 60})
+    scenario = load_scenario(write_plan(SECOND_DER, duration_s=10), {"period_s": 1})
+    binding = bind_rig(scenario, parse_rig(rig, tmp_path / "rig.toml"))
+
+    def plant_at_zero(rate, lead_s):
+        link = Stub(plant_busy_us=0.0, write=lambda *_: True)
+        link.start = lambda config: setattr(link, "values", np.zeros(len(config.reads)))
+        link.read = lambda _: Sample(link.values, (rate * sum(slept_s) + lead_s) // 1)
+        return link
+
+    with ExitStack() as stack:
+        links = zip(binding.rig.file.link.members(), (plant_at_zero(1, 0), plant_at_zero(b_rate, 0.5)), strict=True)
+        link = CombinedLink([stack.enter_context(closing(Member(*each))) for each in links])
+        link.start(binding.config)
+        plant = MappedPlant(binding.scenario, link, binding.signal_map)
+        plant.read(60)
+        found = safe_state.SafePower(binding, plant).wait(1.0)
+    assert problem in found
+    assert bool(found) == bool(problem)
 
 
 def test_a_der_that_moves_to_a_direct_link_takes_the_place_that_its_table_gives_it(write_plan, tmp_path):
