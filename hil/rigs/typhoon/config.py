@@ -107,5 +107,8 @@ class TyphoonTable(LinkTable, TyphoonSettings):
 
     @contextmanager
     def open(self, groups: Groups) -> Iterator[Link]:
-        with self.gateway.open(groups) if self.gateway else open_local_gateway(self.settings(), self.timeout_s) as link:
+        gateway = self.gateway
+        if gateway and "timeout_s" not in gateway.model_fields_set:
+            gateway = gateway.model_copy(update={"timeout_s": self.timeout_s})
+        with gateway.open(groups) if gateway else open_local_gateway(self.settings(), self.timeout_s) as link:
             yield AlarmLink(link, self.alarms) if self.alarms else link

@@ -11,8 +11,9 @@ import tomli_w
 
 from hil.commands.preflight.inspection import preflight
 from hil.commands.terminal import show_result
-from hil.common.errors import InputError
+from hil.common.errors import InputError, PlantError
 from hil.links.interface import Sample
+from hil.links.zeromq import ANY_LOOPBACK_PORT, ZmqChannel
 from hil.plan import load_scenario
 from hil.rigs.config.rig_file import load_rig, parse_rig
 from hil.rigs.lock import rig_lock
@@ -157,3 +158,13 @@ def test_a_links_own_tables_and_paths_work_under_double_brackets(tmp_path, other
     assert "[link.gateway]" in path.read_text()
     link = load_rig(path).file.link.members()[-1]
     assert (link.gateway.address, link.model) == (ZMQ["address"], str(tmp_path.resolve() / "feeder.tse"))
+
+
+@pytest.mark.parametrize(("own", "within"), [({}, "0.02 s"), ({"timeout_s": 0.01}, "0.01 s")])
+def test_a_gateway_has_its_links_timeout_unless_it_gives_its_own(tmp_path, own, within):
+    with closing(ZmqChannel(ANY_LOOPBACK_PORT, listen=True)) as silent:
+        gateway = {"kind": "zmq", "address": silent.address} | own
+        typhoon = {"name": "a", "kind": "typhoon", "attach": True, "timeout_s": 0.02, "gateway": gateway}
+        table = parse_rig(rig_of(typhoon), tmp_path / "rig.toml").file.link
+        with table.open({}) as link, pytest.raises(PlantError, match=f"no answer to HELLO .* within {within}"):
+            link.capabilities()
