@@ -3,7 +3,6 @@
 Unlike REQ and REP, these sockets never refuse a send because a reply is outstanding.
 """
 
-import ipaddress
 import math
 import os
 import struct
@@ -79,18 +78,6 @@ def _is_key(text: object) -> bool:
         return isinstance(text, str) and len(text) == _KEY_CHARACTERS and bool(z85.decode(text))
     except (KeyError, ValueError, struct.error):
         return False
-
-
-def is_loopback(address: str) -> bool:
-    """Tell whether an address stays within this PC. No name is looked up, so any but `localhost` does not."""
-    scheme, _, rest = address.partition("://")
-    if scheme != "tcp" or ";" in rest:  # Before a semicolon stands a source address, which says nothing of the peer.
-        return scheme == "ipc"
-    host = rest.rpartition(":")[0].removeprefix("[").removesuffix("]")
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 class ZmqChannel:

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from pydantic import Field
 
 from hil.common.toml.schema import Name, Problem
-from hil.links.endpoints import Baud, plain_host, real_port, same_endpoint
+from hil.links.endpoints import Address, Baud, plain_host, real_port, same_endpoint
 from hil.links.interface import Capabilities, Link, RunConfig
 from hil.links.serial_port import SerialPort
 from hil.links.wire_time import wire_time_problems
@@ -22,8 +21,6 @@ from hil.rigs.direct.udp import UdpChannel
 
 if TYPE_CHECKING:
     from hil.rigs.emulation.setup import EmulatorSetup, Server
-
-Endpoint = Annotated[str, Field(pattern=r"^.+:\d{1,5}$")]
 
 
 class _DirectTable(LinkTable, LayoutKeys):
@@ -54,9 +51,9 @@ class _DirectTable(LinkTable, LayoutKeys):
 
 class UdpTable(_DirectTable, UdpKeys):
     kind: Literal["udp"]
-    address: Endpoint
+    address: Address
     """Where the rig listens, as HOST:PORT."""
-    listen: Endpoint
+    listen: Address
     """Where the rig sends to, which is an address of this PC."""
 
     @classmethod

@@ -5,6 +5,7 @@ import socket
 from contextlib import suppress
 
 from hil.common.errors import PlantError
+from hil.links.endpoints import split_address
 from hil.rigs.direct.stream import Batch
 
 # The kernel charges a datagram more than its length: up to a page, and a rounding up. Erring high costs
@@ -18,8 +19,6 @@ class UdpChannel:
 
     def __init__(self, listen: str, send_to: str) -> None:
         self._peer = _resolve(send_to)
-        if not self._peer[1]:
-            raise PlantError(f"cannot send to {send_to}: it needs a port other than 0")
         local = _resolve(listen)
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
@@ -62,10 +61,8 @@ class UdpChannel:
 
 
 def _resolve(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not (host and port.isdecimal() and int(port) < 65536):
-        raise PlantError(f"{address!r} should be host:port, as in 127.0.0.1:55000")
+    host, port = split_address(address)
     try:
-        return socket.gethostbyname(host), int(port)
+        return socket.gethostbyname(host), port
     except (OSError, UnicodeError) as error:
         raise PlantError(f"cannot find the host of {address}: {error}") from error

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from hil.common.clock import USABLE_PERIOD_SHARE
 from hil.common.errors import InputError, counted
 from hil.common.toml.schema import Name, Positive, Problem
-from hil.links.endpoints import Baud, plain_host, real_port, same_endpoint
+from hil.links.endpoints import Address, Baud, plain_host, real_port, same_endpoint, split_address
 from hil.links.interface import Capabilities, Link, RunConfig
 from hil.links.serial_port import SerialPort
 from hil.rigs.config.link import Groups, LinkTable
@@ -33,7 +33,7 @@ class ModbusTable(LinkTable, MapKeys):
     emulator_flags = ("--port", "--latency-ms", "--fail")
 
     kind: Literal["modbus"]
-    address: Annotated[str, Field(pattern=r"^.+:\d{1,5}$")] | None = None
+    address: Address | None = None
     """For Modbus TCP: where the device listens, as HOST:PORT. The usual port is 502."""
     port: Name | None = None
     """For Modbus RTU: the serial port."""
@@ -50,8 +50,6 @@ class ModbusTable(LinkTable, MapKeys):
     def _has_one_transport(self) -> Self:
         if bool(self.address) == bool(self.port):
             raise ValueError('give either address = "HOST:502" for Modbus TCP, or a serial port for Modbus RTU')
-        if self.address and not 0 < int(self.address.rpartition(":")[2]) < 65536:
-            raise ValueError(f"address should end in a port from 1 to 65535, not {self.address!r}")
         if self.address and (stray := [key for key in _RTU_KEYS if key in self.model_fields_set]):
             raise ValueError(f"{stray[0]} is for Modbus RTU, but address makes this link Modbus TCP")
         if self.port and 0 in (self.unit_id, *(each.unit_id for each in (*self.from_rig, *self.to_rig))):
@@ -97,8 +95,7 @@ class ModbusTable(LinkTable, MapKeys):
 
     def _client(self) -> ModbusClient:
         if self.address:
-            host, _, port = self.address.rpartition(":")
-            return TcpClient(host.strip("[]"), int(port))
+            return TcpClient(*split_address(self.address))
         line = SerialPort(str(self.port), self.baud, self.parity[0].upper(), self.stop_bits)
         return RtuClient(line, self.baud, self.quiet_s)
 

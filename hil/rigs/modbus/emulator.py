@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 from hil.common.errors import InputError, suggest
+from hil.links.endpoints import split_address
 from hil.rigs.config.link import Groups
 from hil.rigs.direct.emulator import DirectServer, default_fields
 from hil.rigs.direct.keys import FieldKeys, LayoutKeys
@@ -166,7 +167,7 @@ def serve_modbus(emulator: EmulatorSetup) -> Server:
             raise InputError("--link: the emulator's serial line has no parity and one stop bit")
     else:
         binding, table = emulator.bind(ModbusTable, address=f"127.0.0.1:{free_port(socket.SOCK_STREAM)}", **ranges)
-    host, _, port = (table.address or "").rpartition(":")
+    host, port = split_address(table.address) if table.address else ("", 0)
     if not line and host.lower() not in ("127.0.0.1", "localhost"):
         raise InputError("--link address: the emulator listens only on 127.0.0.1")
     config = binding.config
@@ -180,5 +181,5 @@ def serve_modbus(emulator: EmulatorSetup) -> Server:
         period_s=config.period_s / STEPS_PER_TICK,
         watchdog_s=config.watchdog_s,
     )
-    modbus = RtuServer(stream.units, line) if line else TcpServer(stream.units, int(port))
+    modbus = RtuServer(stream.units, line) if line else TcpServer(stream.units, port)
     return _Emulator(plant, emulator.keep(modbus))

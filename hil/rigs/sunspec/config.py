@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from hil.common.errors import join_names
 from hil.common.signals import DELIVERED, DELIVERED_POWER, POWER_LIMIT, SETPOINT, VOLTAGE, select
 from hil.common.toml.schema import Name, Names, Positive, Problem, Table
-from hil.links.endpoints import plain_host, same_endpoint
+from hil.links.endpoints import Address, plain_host, same_endpoint, split_address
 from hil.links.interface import Link, RunConfig
 from hil.plan.limits import MAX_DERS
 from hil.rigs.config.link import Groups, LinkTable
@@ -22,20 +22,12 @@ if TYPE_CHECKING:
 class DeviceTable(Table):
     der: Name
     """The DER of the plan that this inverter is."""
-    address: str
+    address: Address
     """Where the inverter listens, as HOST:PORT."""
     unit_id: Annotated[int, Field(ge=0, le=255)] = 1
     """Its Modbus unit id, as its manual gives it."""
     nodes: Names = []
     """The nodes at its terminals; by default those of the bus that has the DER's name."""
-
-    @field_validator("address")
-    @classmethod
-    def _host_and_port(cls, address: str) -> str:
-        host, _, port = address.rpartition(":")
-        if not (host and "/" not in host and port.isdecimal() and 0 < int(port) < 65536):
-            raise ValueError(f"should be HOST:PORT, as in 127.0.0.1:502, not {address!r}")
-        return address
 
     @property
     def own_nodes(self) -> list[str]:
@@ -118,8 +110,7 @@ class SunSpecTable(LinkTable):
         with ExitStack() as stack:
             connections = []
             for address, devices in by_address.items():
-                host, _, port = address.rpartition(":")
-                connection = Connection(TcpClient(host.strip("[]"), int(port)), self, devices)
+                connection = Connection(TcpClient(*split_address(address)), self, devices)
                 connections.append(stack.enter_context(closing(connection)))
             yield SunSpecLink(self, connections, groups)
 

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from hil.common.errors import InputError
 from hil.common.toml.reading import resolve_path
 from hil.common.toml.schema import Names, Problem, one_of
-from hil.links.endpoints import plain_host, same_host
+from hil.links.endpoints import is_loopback, plain_host, same_host
 from hil.links.interface import Link, RunConfig
-from hil.links.zeromq import is_loopback
 from hil.rigs.config.link import Groups, LinkTable
 from hil.rigs.framed.config import FramesTable, SerialTable, ZmqTable
 from hil.rigs.typhoon.alarms import AlarmLink, with_alarms
@@ -46,7 +45,7 @@ class TyphoonTable(LinkTable, TyphoonSettings):
     def resolve_paths(cls, keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         """A model that lies on another PC keeps its path as written."""
         paths: dict[str, Any] = {}
-        on_this_pc = is_loopback(f"tcp://{keys.get('host', 'localhost')}:1")
+        on_this_pc = is_loopback(str(keys.get("host", "localhost")))
         if isinstance(model := keys.get("model"), str) and on_this_pc and not is_foreign(model):
             paths["model"] = str(resolve_path(model, folder))
         if isinstance(python := keys.get("python"), str):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from hil.common.errors import InputError
-from hil.links.zeromq import ANY_LOOPBACK_PORT, ZmqChannel, is_loopback, read_keys, write_keys
+from hil.links.zeromq import ANY_LOOPBACK_PORT, ZmqChannel, read_keys, write_keys
 
 
 def new_keys(path):
@@ -46,11 +46,3 @@ def test_a_listener_admits_only_its_own_client(tmp_path):
             with closing(ZmqChannel(listener.address, keys=theirs)) as channel:
                 channel.send(b"hello")
                 assert bool(listener.receive(10 if theirs is keys else 0.2)) == (theirs is keys)
-
-
-def test_loopback_is_told_from_the_address_alone():
-    for host in ("localhost", "127.0.0.1", "127.9.9.9", "[::1]"):
-        assert is_loopback(f"tcp://{host}:5")
-    for host in ("*", "0.0.0.0", "[::]", "192.0.2.1", "127.0.0.1.example", "127.0.0.1:0;192.0.2.1"):
-        assert not is_loopback(f"tcp://{host}:5")
-    assert is_loopback("ipc://rig")

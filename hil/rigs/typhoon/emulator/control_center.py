@@ -10,6 +10,7 @@ from typing import Any
 import zmq
 
 from hil.common.errors import InputError, PlantError, suggest
+from hil.links.endpoints import split_address
 from hil.links.zeromq import ANY_LOOPBACK_PORT
 from hil.rigs.emulation.mishaps import parse_timed
 from hil.rigs.typhoon.emulator.simulation import CALLS, Simulation
@@ -111,7 +112,7 @@ class ControlCenter:
             socket.bind(ANY_LOOPBACK_PORT)
         except zmq.ZMQError as error:
             raise PlantError(f"cannot listen on 127.0.0.1: {error.strerror}") from error
-        return socket, int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        return socket, split_address(socket.getsockopt_string(zmq.LAST_ENDPOINT))[1]
 
     def _keep_up(self) -> float:
         """Do what is due, and return the seconds until more is."""

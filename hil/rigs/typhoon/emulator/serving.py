@@ -8,6 +8,7 @@ from hil.common.errors import InputError, prefix_errors
 from hil.common.signals import CLOSED, SOURCE
 from hil.common.toml.reading import read_toml
 from hil.common.toml.schema import normalise_choice
+from hil.links.endpoints import split_address
 from hil.rigs.config.rig_file import load_rig
 from hil.rigs.direct.udp import UdpChannel
 from hil.rigs.emulation.setup import EmulatorSetup, Server, free_port
@@ -97,7 +98,7 @@ def _open_exchange(emulator: EmulatorSetup, model: CompiledModel, link: dict[str
         ("listen", model.program.sent, "destination_port"),
     )
     for key, datagram, port_key in ends:
-        if datagram and (port := datagram.block.text(port_key)) != link[key].rpartition(":")[2]:
+        if datagram and (port := datagram.block.text(port_key)) != str(split_address(link[key])[1]):
             raise datagram.block.error(f"is {port!r}, but {rig_path} has {key} = {link[key]!r}", port_key)
     link["listen"] = f"{_LOOPBACK}:{free_port(socket.SOCK_DGRAM)}"
     channel = emulator.keep(UdpChannel(f"{_LOOPBACK}:0", link["listen"]))
