@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -11,6 +10,7 @@ import numpy as np
 from hil.common.errors import PlantError, join_names
 from hil.common.signals import Floats
 from hil.links.interface import Capabilities, RunConfig, Sample, SingleLink, StopReport
+from hil.rigs.direct.echo import MOST_UNCONFIRMED, UnconfirmedWrites
 from hil.rigs.direct.layout import Fields, Layout
 from hil.rigs.direct.stream import RESTART_FRAMES, SequenceFilter, Stream
 
@@ -18,10 +18,6 @@ from hil.rigs.direct.stream import RESTART_FRAMES, SequenceFilter, Stream
 _SLICE_S = 0.05
 # With no echo to wait for: enough for the rig to find the frames' alignment, and to accept a new count.
 _BLIND_REPEATS = 3 + RESTART_FRAMES
-# The echo is behind once this many writes, over this many periods, have gone unconfirmed.
-_LAG_TICKS = 3
-# A former run may have sent this many frames that the rig has yet to echo.
-_HEAD_START = 1000
 
 
 def capabilities_of(layout: Layout, where: str) -> Capabilities:
@@ -54,7 +50,7 @@ class DirectLink(SingleLink):
         self._ending = False
         self._alarm = 0.0  # The last that was not 0, since a frame that raises one may not be the newest.
         self._counter = 0
-        self._unconfirmed: deque[tuple[int, float]] = deque(maxlen=_HEAD_START)  # Counters, and when they left.
+        self._unconfirmed = UnconfirmedWrites()
 
     @property
     def lost_port(self) -> str:
@@ -77,8 +73,8 @@ class DirectLink(SingleLink):
             self._writes = np.array([config.writes.index(name) for name in layout.writes], dtype=np.intp)
             self._values = np.array(config.initial)[self._writes]
             self._safe = config.safe_values()
-            if self._filter.echo is not None:
-                self._counter = int(self._filter.echo) + min(_HEAD_START, layout.counter_modulus // 4)
+            if self._filter.echo is not None:  # Start beyond what a former run sent and the rig has yet to echo.
+                self._counter = int(self._filter.echo) + min(MOST_UNCONFIRMED, layout.counter_modulus // 4)
             self._writing = True
             if not self._send_with_retry() and self.acknowledges:
                 raise PlantError(
@@ -114,10 +110,9 @@ class DirectLink(SingleLink):
             self._check_alarm()
         self._set(values)
         self._send()
-        if len(self._unconfirmed) > _LAG_TICKS:
+        if self._unconfirmed.are_overdue(self._period_s):
             self._look(0.0)
-        waiting = self._unconfirmed
-        return len(waiting) <= _LAG_TICKS or time.perf_counter() - waiting[0][1] < _LAG_TICKS * self._period_s
+        return not self._unconfirmed.are_overdue(self._period_s)
 
     def make_safe(self) -> bool:
         self._ending = True
@@ -146,7 +141,7 @@ class DirectLink(SingleLink):
         while self._counter in (0, self._filter.echo):
             self._counter = (self._counter + 1) % modulus
         if self.acknowledges:
-            self._unconfirmed.append((self._counter, time.perf_counter()))
+            self._unconfirmed.add(self._counter)
         self._channel.send(self._layout.to_rig.pack(Fields(self._values, self._counter)))
 
     def _send_with_retry(self) -> bool:
@@ -203,6 +198,4 @@ class DirectLink(SingleLink):
             self._newest = fresh[-1]
             # A frame that we waited for came just now. Of a steady stream, the last is at most one interval old.
             self._arrived_s = now_s if timeout_s else now_s - away_s / len(fresh)
-        if any(counter == self._filter.echo for counter, _ in self._unconfirmed):
-            while self._unconfirmed.popleft()[0] != self._filter.echo:
-                pass
+        self._unconfirmed.confirm(self._filter.echo)

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from hil.common.errors import PlantError, counted, join_names
 from hil.common.signals import Floats
 from hil.links.interface import Capabilities, RunConfig, Sample, SingleLink, StopReport
+from hil.rigs.direct.echo import UnconfirmedWrites
 from hil.rigs.direct.layout import Fields
 from hil.rigs.modbus import frames
 from hil.rigs.modbus.client import BadReplyError, ModbusClient, ModbusError, NoReplyError, RefusedError
@@ -19,8 +20,6 @@ from hil.rigs.modbus.register_map import Range, RegisterMap, Request
 log = logging.getLogger(__name__)
 
 _PAUSE_S = 0.05
-# The echo is behind once this many writes, over this many periods, have gone unconfirmed.
-_LAG_TICKS = 3
 # These exceptions say that the map does not fit the device, so asking again cannot help.
 _LASTING = (frames.ILLEGAL_FUNCTION, frames.ILLEGAL_ADDRESS, frames.ILLEGAL_VALUE)
 _COUNTERS = {NoReplyError: "unanswered_requests", BadReplyError: "bad_frames", RefusedError: "refused_requests"}
@@ -55,7 +54,7 @@ class ModbusLink(SingleLink):
         self._last_stamp: float | None = None
         self._echo: float | None = None
         self._counter = 0
-        self._unconfirmed: deque[tuple[int, float]] = deque(maxlen=1000)  # Counters, and when they left.
+        self._unconfirmed = UnconfirmedWrites()
         self._period_s = math.inf
         self._writing = self._ending = False
         self._failures: Counter[str] = Counter()
@@ -116,8 +115,7 @@ class ModbusLink(SingleLink):
             return False
         if not len(self._reads) and (fields := self._poll(deadline_s)):  # No read will look at the echo and the alarm.
             self._check_alarm(fields)
-        waiting = self._unconfirmed
-        return len(waiting) <= _LAG_TICKS or time.perf_counter() - waiting[0][1] < _LAG_TICKS * self._period_s
+        return not self._unconfirmed.are_overdue(self._period_s)
 
     def make_safe(self) -> bool:
         self._ending = True
@@ -164,9 +162,7 @@ class ModbusLink(SingleLink):
             self._problem = f"the time of {self._client.address} reads {fields.time}"
             return None
         self._last_stamp, self._echo = stamp, fields.echo
-        if any(counter == fields.echo for counter, _ in self._unconfirmed):
-            while self._unconfirmed.popleft()[0] != fields.echo:
-                pass
+        self._unconfirmed.confirm(fields.echo)
         return fields
 
     def _new_stamp(self, place: Range, request: Request, deadline_s: float) -> float | None:
@@ -205,14 +201,14 @@ class ModbusLink(SingleLink):
                 counter = self._counter
                 to_rig.encode(Fields(self._values, counter), self._write_image)
         if self._has_echo and counter != self._counter:
-            self._unconfirmed.append((counter, time.perf_counter()))
+            self._unconfirmed.add(counter)
         self._counter = counter
         return complete
 
     def _send_until_confirmed(self) -> bool:
         """Repeat the present values until the device acknowledges them and, if it has an echo, the model does."""
         deadline_s = time.perf_counter() + self._timeout_s
-        # Each request has a time of its own, so that one silent device does not keep the others from going safe.
+        # Each request has a time of its own, so that one silent device does not hold up the others' safe values.
         each_s = max(self._timeout_s / 3, self._period_s) + self._client.quiet_s
         sent: set[float | None] = set()
         while True:
