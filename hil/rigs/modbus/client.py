@@ -69,21 +69,16 @@ class ModbusClient(ABC):
             raise BadReplyError(f"{what}: the reply holds {len(reply.registers)} registers, not {count}")
         return list(reply.registers)
 
-    def write(
-        self, unit: int, address: int, registers: Sequence[int], timeout_s: float, *, single: bool = False
-    ) -> None:
-        """Write holding registers by function 16, or with `single` just one by function 6."""
-        from pymodbus.pdu.register_message import WriteMultipleRegistersRequest, WriteSingleRegisterRequest
+    def write(self, unit: int, address: int, registers: Sequence[int], timeout_s: float) -> None:
+        """Write holding registers, by function 16."""
+        from pymodbus.pdu.register_message import WriteMultipleRegistersRequest
 
-        if single and len(registers) != 1:
-            raise ValueError("function 6 writes one register")
-        kind = WriteSingleRegisterRequest if single else WriteMultipleRegistersRequest
         what = f"{self.address}, unit {unit}: writing {_span('holding', address, len(registers))}"
-        request = kind(dev_id=unit, address=address, count=len(registers), registers=list(registers))
+        request = WriteMultipleRegistersRequest(
+            dev_id=unit, address=address, count=len(registers), registers=list(registers)
+        )
         reply = self._ask(request, what, timeout_s)
-        if reply.address != address or (
-            reply.registers != request.registers if single else reply.count != request.count
-        ):
+        if (reply.address, reply.count) != (address, request.count):
             raise BadReplyError(f"{what}: the reply acknowledges another write")
 
     @abstractmethod

@@ -25,7 +25,7 @@ from hil.rigs.modbus.frames import RegisterTable
 from hil.rigs.modbus.register_map import Direction, RegisterMap, map_of
 from hil.rigs.modbus.server import RtuServer, TcpServer, Unit
 
-# What `--fail` takes. The first four spoil one request in `_EVERY`, and the others all of them.
+# What `--fail` takes. The first four affect one request in `_EVERY`, and the others all of them.
 FAILURES = ("late-replies", "zeros", "short-replies", "busy", "writes-ignored", "silent")
 _EVERY = 50
 _LATE_PERIODS = 1.5

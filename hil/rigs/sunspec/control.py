@@ -89,8 +89,8 @@ class Control:
 
     def is_due(self, late_s: float = 0.0) -> bool:
         """Whether the setpoint has changed by a step, or the timer has wanted feeding for `late_s`."""
-        hungry = self.has_timer and time.perf_counter() - self._sent_s >= self._pace.feed_s + late_s
-        return hungry or not self._is_same(self.wanted, self._sent)
+        timer_due = self.has_timer and time.perf_counter() - self._sent_s >= self._pace.feed_s + late_s
+        return timer_due or not self._is_same(self.wanted, self._sent)
 
     def update(self) -> bool:
         """Read the last setpoint back, and send the wanted one if it is due. Return `False` if the rate forbids it."""

@@ -55,7 +55,7 @@ class TyphoonDevice:
                 self._load()
             elif not take_over:
                 self._require_running()
-            self._capabilities = self._survey()
+            self._capabilities = self._inspect_model()
         except BaseException:
             self._client.close()
             raise
@@ -207,7 +207,7 @@ class TyphoonDevice:
             self._set(name, self._inputs[name]["input_value"])
         self._touched.clear()
 
-    def _survey(self) -> Capabilities:
+    def _inspect_model(self) -> Capabilities:
         call = self._client.call
         analog = call("get_analog_signals", check=lambda result: _is_listing(result) and bool(result))
         self._devices = len(analog)

@@ -149,12 +149,7 @@ def _first_inputs(scenario: Scenario) -> dict[str, float]:
 
 
 def _ranges(scenario: Scenario) -> dict[str, tuple[float, float]]:
-    timeline = scenario.timeline
-    low = high = timeline.at(0).inputs
-    for tick in range(scenario.context.ticks if timeline.names else 0):
-        inputs = timeline.at(tick).inputs
-        low, high = np.minimum(low, inputs), np.maximum(high, inputs)
-    ranges = {name: (float(low[at]), float(high[at])) for at, name in enumerate(timeline.names)}
+    ranges = scenario.timeline.spans()
     for der in scenario.plant.ders:
         ranges |= {signal(quantity, der.name): (der.q_min_kvar, der.q_max_kvar) for quantity in (SETPOINT, DELIVERED)}
     for name, most_kw in zip(scenario.context.optional.curtailable, scenario.no_limit_kw, strict=True):

@@ -51,12 +51,6 @@ class Component:
     connections: list[Connection] = field(default_factory=list)
     commented_out: list[str] = field(default_factory=list)
 
-    def walk(self) -> Iterator["Component"]:
-        """Yield the components inside this one, at every depth."""
-        for component in self.components.values():
-            yield component
-            yield from component.walk()
-
 
 @dataclass(frozen=True)
 class Schematic:
@@ -78,7 +72,7 @@ def read_schematic(path: Path) -> Schematic:
 
 
 def parse_schematic(text: str, file: str) -> Schematic:
-    """Raises `InputError` with the file, the line and the cause of the first fault."""
+    """Raises `InputError` with the file, the line and the cause of the first error."""
     scanner = _Scanner(text.replace("\r\n", "\n"), file)
     scanner.expect("version", "=", "4.2", "model")
     name = scanner.name()

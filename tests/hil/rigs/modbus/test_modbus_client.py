@@ -86,7 +86,7 @@ def test_it_reads_and_writes_the_server_of_pymodbus():
     def use():
         with closing(TcpClient("127.0.0.1", port)) as client:
             client.write(7, 101, [0xFFFF, 2], LONG_S)
-            client.write(7, 103, [3], LONG_S, single=True)
+            client.write(7, 103, [3], LONG_S)
             assert client.read(7, "holding", 100, 5, LONG_S) == [9, 0xFFFF, 2, 3, 9]
             with pytest.raises(RefusedError, match=r"unit 7: reading holding register 5: .* 2 \(illegal address\)"):
                 client.read(7, "holding", 5, 1, LONG_S)
@@ -153,13 +153,13 @@ def test_fuzz_replies(monkeypatch):
     ticks = itertools.count()
     monkeypatch.setattr(modbus_client, "time", SimpleNamespace(perf_counter=lambda: next(ticks) * 1e-3))
     monkeypatch.setattr(time, "sleep", lambda _: None)
-    replies = {3: holding(1, 2), 16: struct.pack(">BHH", 16, 0, 2), 6: struct.pack(">BHH", 6, 0, 1)}
+    replies = {3: holding(1, 2), 16: struct.pack(">BHH", 16, 0, 2)}
 
     def ask(client, function):
         if function == 3:
             assert len(client.read(1, "holding", 0, 2, 0.2)) == 2
         else:
-            client.write(1, 0, [1] if function == 6 else [1, 2], 0.2, single=function == 6)
+            client.write(1, 0, [1, 2], 0.2)
 
     def attempt(change):
         function = change.choice(list(replies))

@@ -76,12 +76,9 @@ def test_a_file_is_read(tmp_path, line_end, encoding):
     (path := tmp_path / "m.tse").write_text(TEXT, encoding=encoding, newline=line_end)
     model = read_schematic(path)
     assert (model.name, model.configuration["dsp_timer_periods"].text) == ("démo", "100e-6, 50e-3")
-    assert [(each.name, each.line) for each in model.root.walk()] == [
-        ("My block", 9),
-        ("Inner", 16),
-        ("A+", 27),
-        ("J1", 40),
-    ]
+    components = model.root.components
+    assert {name: each.line for name, each in components.items()} == {"My block": 9, "Inner": 16, "J1": 40}
+    assert {name: each.line for name, each in components["Inner"].components.items()} == {"A+": 27}
     assert model.root.components["My block"].properties["output_fnc"].text == '// kept\nout = "}";'
     assert [wire.ends for wire in model.root.connections] == [
         (("My block", "out"), ("J1", "")),
