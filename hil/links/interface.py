@@ -114,7 +114,7 @@ class Link(Protocol):
     def start(self, config: RunConfig) -> None: ...
 
     def plant_time_s(self, timeout_s: float) -> float | None:
-        """Return the plant's own clock, or `None` if it did not tell in time. Only a paced plant is asked."""
+        """Return the plant's own clock, or `None` if it did not tell in time."""
 
     def read(self, timeout_s: float) -> Sample | None:
         """Return a sample that answers this very call, or `None` if none came in time."""
