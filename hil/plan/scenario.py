@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from control_core import Setup
 from fallback_plant import SolveError
 from hil.common.errors import InputError, join_names, suggest
-from hil.common.plan_context import MAX_TICKS, PlanContext, name_problems
+from hil.common.plan_context import MAX_TICKS, PlanContext, first_tick_from, name_problems
 from hil.common.seeds import Stream, generator
 from hil.common.signals import (
     ACTIVE_POWER,
@@ -240,10 +240,11 @@ def _profiles(plan: Plan) -> dict[Key, Profile]:
 
 def _load_profiles(plan: Plan, problems: list[Problem]) -> dict[Profile, Series]:
     series: dict[Profile, Series] = {}
+    last_t_s = max(first_tick_from(plan.duration_s, plan.period_s) - 1, 0) * plan.period_s
     for key, profile in _profiles(plan).items():
         try:
             if profile not in series:
-                series[profile] = load_series(profile, plan.duration_s - plan.period_s)
+                series[profile] = load_series(profile, last_t_s)
         except InputError as error:
             problems += [Problem(key, problem) for problem in error.problems]
     return series

@@ -3,6 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hil.common.errors import InputError
+from hil.plan import load_scenario
 from hil.plan.timeline import Input, InputOverride
 
 
@@ -63,3 +65,12 @@ def test_the_latest_drive_in_force_wins_wherever_a_block_is_cut(spans, first, co
     ticks = range(first, first + count)
     expected = [max((drive.values for drive in overrides if tick in drive.window), default=-1) for tick in ticks]
     assert Input(-1.0, overrides).at(ticks, 0.1).tolist() == expected
+
+
+def test_a_profile_is_played_to_the_last_tick_where_the_period_does_not_divide_the_run(tmp_path, write_plan):
+    plan = write_plan(feeder='load_profile = { file = "load.csv", scale = 0.1 }', duration_s=10)
+    (tmp_path / "load.csv").write_text("\n".join(map(str, range(1, 11))))
+    assert load_scenario(plan, {"period_s": 3}).timeline.at(3).inputs[0] == pytest.approx(1)
+    (tmp_path / "load.csv").write_text("\n".join(map(str, range(1, 10))))
+    with pytest.raises(InputError, match="ends at 8 s, before the run does, at 9 s"):
+        load_scenario(plan, {"period_s": 3})
