@@ -104,6 +104,11 @@ class Scenario:
             yield "the controller is on the rig, so the delivered power stands for its setpoints in checks and plots"
         read = (f"{Path(profile.file).name}: {note}" for profile, each in self.series.items() for note in each.notes)
         yield from dict.fromkeys([*read, *scale_notes(plan, self.series)])
+        for at, name in self.timeline.overridden_events().items():
+            yield (
+                f"event[{at}] never sets {name}, since another event sets it from the same tick on; "
+                'if that one is inherited, write replaces = ["event"]'
+            )
         for name, check in zip(plan.check_names(), plan.check, strict=True):
             if check.until_s and check.until_s > plan.duration_s:
                 yield f"check {name} has until_s = {check.until_s:g}, but ends with the run at {plan.duration_s:g} s"
@@ -265,7 +270,7 @@ def _timeline(plan: Plan, context: PlanContext, feeder: FeederInfo, series: dict
     overrides: dict[str, list[InputOverride]] = {}
     for at, event in sorted(enumerate(plan.event), key=lambda numbered: numbered[1].at_s):
         for name, values in event.overrides(context, generator(plan.seed, Stream.EVENTS, at)).items():
-            overrides.setdefault(name, []).append(InputOverride(context.window(event.at_s, event.until_s), values))
+            overrides.setdefault(name, []).append(InputOverride(context.window(event.at_s, event.until_s), values, at))
 
     base = _base_inputs(plan, feeder)
     inputs = {name: Input(base[name], each) for name, each in overrides.items()}

@@ -22,6 +22,7 @@ class InputOverride:
 
     window: range
     values: float | Floats
+    event: int = 0  # Its event's position in the plan.
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class Input:
                 every = np.broadcast_to(override.values, len(override.window))
                 values[start - ticks.start : stop - ticks.start] = every[start - offset : stop - offset]
         return values * self.profile.at(np.array(ticks) * period_s) if self.profile else values
+
+    def overridden_events(self) -> list[int]:
+        """Return the events that never set this input, because others are in force throughout their windows."""
+        in_force = {override.event for override in self._stretches[1] if override}
+        return [override.event for override in self.overrides if override.event not in in_force]
 
     @cached_property
     def _stretches(self) -> tuple[list[int], list[InputOverride | None]]:
@@ -108,6 +114,11 @@ class Timeline:
             extremes = [float(end) for part in self.values(name) for end in (part.min(), part.max())]
             spans[name] = min(extremes), max(extremes)
         return spans
+
+    def overridden_events(self) -> dict[int, str]:
+        """Return each event that never sets one of its inputs, with that input's name."""
+        inputs = zip(self.names, self._inputs, strict=True)
+        return {event: name for name, each in inputs for event in each.overridden_events()}
 
     def _compute_block(self, first_tick: int) -> list[TickInputs]:
         ticks = range(first_tick, first_tick + _BLOCK_TICKS)

@@ -42,3 +42,14 @@ def test_a_switch_event_is_checked_against_the_feeder(write_plan, keys, expected
     with pytest.raises(InputError) as refused:
         load_scenario(write_plan(f'[[event]]\nkind = "switch"\nat_s = 0\n{keys}'))
     assert expected in str(refused.value)
+
+
+@pytest.mark.parametrize(("until_s", "noted"), [(2, True), (1.5, False)])
+def test_an_event_that_an_inherited_one_overrides_throughout_is_noted(write_plan, tmp_path, until_s, noted):
+    event = '[[event]]\nkind = "load"\nat_s = 1\n'
+    write_plan(f"{event}scale = 0.5\nuntil_s = {until_s}", name="base")
+    (plan := tmp_path / "heavier.toml").write_text(f'extends = "base.toml"\n{event}scale = 2')
+    scenario = load_scenario(plan)
+    assert scenario.timeline.at(19).inputs[0] == (0.5 if noted else 2)
+    notes = [note.partition(",")[0] for note in scenario.notes() if note.startswith("event")]
+    assert notes == ["event[0] never sets load_scale"] * noted
