@@ -9,9 +9,9 @@ from pydantic import ValidationError
 
 from hil.common.errors import InputError
 from hil.common.toml.parser import TomlError, parse_toml
-from hil.common.toml.schema import Key, normalise_choice
+from hil.common.toml.schema import Key, Table, normalise_choice
 from hil.common.toml.validation_messages import problems_in
-from hil.controllers.config import ControllerTable
+from hil.controllers.config import ControllerTable, NodeTarget
 from hil.plan.events import LinkEvent
 
 _LINK = "link."
@@ -67,7 +67,13 @@ def forget_other_kind(data: dict[str, Any], kind: Any) -> None:
     """Drop the controller's own settings if it is not of this kind."""
     table = data.get("controller")
     if isinstance(table, dict) and normalise_choice(str(table.get("kind", "adaptive"))) != normalise_choice(str(kind)):
-        data["controller"] = {key: value for key, value in table.items() if key in ControllerTable.model_fields}
+        data["controller"] = shared = _keys_of(ControllerTable, table)
+        if isinstance(shared.get("node"), list):
+            shared["node"] = [_keys_of(NodeTarget, node) if isinstance(node, dict) else node for node in shared["node"]]
+
+
+def _keys_of(kind: type[Table], table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key in kind.model_fields}
 
 
 def _add_link_event(data: dict[str, Any], keys: Mapping[str, Any]) -> None:

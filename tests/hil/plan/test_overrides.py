@@ -41,3 +41,9 @@ def test_a_change_that_is_wrong_or_reaches_nothing_is_refused(write_plan, change
     with pytest.raises(InputError) as caught:
         load_scenario(write_plan(), changes)
     assert message in str(caught.value)
+
+
+def test_a_new_kind_drops_the_old_kinds_keys_from_the_node_tables_too(write_plan):
+    plan = write_plan(controller='kind = "band"\nnode = [{nodes = "end", min_pu = 0.97, weight = 2}]')
+    (node,) = load_scenario(plan, {"controller.kind": "none"}).plan.controller.node
+    assert (node.nodes, node.weight) == (["end"], 2)
