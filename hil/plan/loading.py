@@ -18,6 +18,7 @@ from hil.plan.inheritance import PlanLayers, read_plan, resolve_changed_paths
 from hil.plan.overrides import is_overridden, override
 from hil.plan.scenario import PlanProblemsError, Scenario, build_scenario
 from hil.plan.schema import Plan
+from hil.plan.timeseries import Profile
 
 _LISTS = ("der", "line", "event", "check")
 _NAMED_IN = {"der": "ders", "line": "lines"}  # The key by which checks and events name the items of a list.
@@ -74,6 +75,9 @@ def _problems_in_the_rest(data: dict[str, Any], problems: list[Problem], path: P
     rest = copy.deepcopy(data)
     for problem in problems:
         _cut(rest, problem.key)
+    ticks_known = "duration_s" in rest and not any(
+        keys_meant(str(problem.key[0]), ["period_s"]) for problem in problems if problem.key
+    )
     rest.setdefault("duration_s", MAX_TICKS * 0.001)
     kept = {key: list(range(len(rest.get(key, ())))) for key in _LISTS}
     try:
@@ -92,7 +96,12 @@ def _problems_in_the_rest(data: dict[str, Any], problems: list[Problem], path: P
         found = (
             (Problem(_renumbered(each.key, kept), each.cause), _value_at(plan, each.key)) for each in error.problems
         )
-        return [problem for problem, value in found if not _may_follow(problem.key, value, problems)]
+        # Times and time series can be judged only against the plan's own duration and period.
+        return [
+            problem
+            for problem, value in found
+            if (ticks_known or not isinstance(value, float | Profile)) and not _may_follow(problem.key, value, problems)
+        ]
     return []
 
 

@@ -82,3 +82,13 @@ def test_other_mistakes_are_still_listed(places):
         "check[1]",
         "check[2].nodes",
     ]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "place"),
+    [("duration = 1", "duration"), ("duration_s = -1", "duration_s"), ("duration_s = 1\nperiod_ms = 10", "period_ms")],
+)
+def test_nothing_is_judged_against_a_duration_or_period_that_was_refused(places, tmp_path, wrong, place):
+    (tmp_path / "sun.csv").write_text("1\n" * 11)
+    timed = 'profile = {file = "sun.csv"}\n[[check]]\nkind = "overshoot"\nmax_pu = 1\n[[line]]'
+    assert places(("duration_s = 10", wrong), ("[[line]]", timed)) == [place]
