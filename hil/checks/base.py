@@ -1,7 +1,7 @@
 """What all checks share: a window of time, and the form of a finding."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from hil.common.errors import join_names
 from hil.common.plan_context import PlanContext, name_problems, window_of
-from hil.common.signals import select, signals
+from hil.common.signals import Floats, Mask, select, signals
 from hil.common.toml.schema import Names, NotNegative, Positive, Problem, Table
 from hil.record import Chunk, Record
 
@@ -169,6 +169,31 @@ class NodeCheck(Check):
 def worst_node(found: Finding) -> str:
     """End a sentence about a value that is taken over many nodes and ticks."""
     return f"{found.against}, worst at node {found.where} {found.at_time}" if found.where else found.against
+
+
+def allowed_outside_problems(check: Check, allowed_outside_s: float, context: PlanContext) -> Iterator[Problem]:
+    window_s = round(len(context.window(check.after_s, check.until_s)) * context.period_s, 9)
+    if 0 < window_s <= allowed_outside_s:
+        yield Problem(("allowed_outside_s",), f"covers the whole window of {window_s:g} s, so nothing could fail")
+
+
+def time_outside_s(
+    check: Check, record: Record, chunks: Iterable[Chunk], column: str, is_outside: Callable[[Floats], Mask]
+) -> float:
+    """Return for how long in a check's window some signal of a column was outside its limits.
+
+    A reading is held until the next, so that ticks without one do not shorten an excursion.
+    """
+    count, last_tick, was_outside = 0, 0, False
+    for chunk in check.within(chunks):
+        read = ~np.isnan(chunk[column]).all(axis=1)
+        ticks = np.r_[last_tick, chunk["tick"][read]]
+        outside = np.r_[was_outside, is_outside(chunk[column][read]).any(axis=1)]
+        count += int(np.diff(ticks)[outside[:-1]].sum())
+        last_tick, was_outside = int(ticks[-1]), bool(outside[-1])
+    if was_outside:
+        count += check.ticks(record).stop - last_tick if record.ending.how == "completed" else 1
+    return float(record.times_s(count))
 
 
 def signal_gaps(check: Check, record: Record, column: str, patterns: Sequence[str]) -> str:

@@ -7,7 +7,16 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from hil.checks.base import Check, Extreme, Finding, at_most, no_data, signal_gaps
+from hil.checks.base import (
+    Check,
+    Extreme,
+    Finding,
+    allowed_outside_problems,
+    at_most,
+    no_data,
+    signal_gaps,
+    time_outside_s,
+)
 from hil.checks.voltages import highest
 from hil.common.plan_context import PlanContext, name_problems
 from hil.common.signals import CURRENT, DELIVERED_POWER, LOSSES, ONLINE, Floats, line_name, select, signal, signals
@@ -66,30 +75,27 @@ class LineCurrent(_SignalCheck):
     def problems(self, context: PlanContext) -> Iterator[Problem]:
         yield from super().problems(context)
         yield from self._name_problems("lines", context, "[[line]]", "a [[line]]")
-        window_s = round(len(context.window(self.after_s, self.until_s)) * context.period_s, 9)
-        if 0 < window_s <= self.allowed_outside_s:
-            yield Problem(("allowed_outside_s",), f"covers the whole window of {window_s:g} s, so nothing could fail")
+        yield from allowed_outside_problems(self, self.allowed_outside_s, context)
 
     def find(self, record: Record) -> Finding:
         chosen, names = self._chosen(record)
         max_a = np.full(len(chosen), self.max_a) if self.max_a else np.array(record.header.max_a)[chosen]
-        worst, worst_a, ticks_over, last_tick = Extreme(), math.nan, 0, self.ticks(record).start - 1
-        for chunk in self.within(record.chunks(CURRENT)):
-            read = ~np.isnan(chunk[CURRENT][:, chosen]).all(axis=1)
+
+        def currents() -> Iterator[Chunk]:
             # A meter that gives the current a sign must not hide an overload in reverse flow.
-            i_a, ticks = np.abs(chunk[CURRENT][read][:, chosen]), chunk["tick"][read]
-            previous, worst = worst, highest(worst, chunk["t_s"][read], i_a / max_a, names)
+            return (chunk | {CURRENT: np.abs(chunk[CURRENT][:, chosen])} for chunk in record.chunks(CURRENT))
+
+        worst, worst_a = Extreme(), math.nan
+        for chunk in self.within(currents()):
+            previous, worst = worst, highest(worst, chunk["t_s"], chunk[CURRENT] / max_a, names)
             if worst is not previous:
-                worst_a = float(np.nanmax(i_a[:, names.index(worst.where)]))
-            # A reading stands for the ticks without one before it.
-            ticks_over += int(np.diff(ticks, prepend=last_tick)[(i_a > max_a).any(axis=1)].sum())
-            last_tick = int(ticks.max(initial=last_tick))
+                worst_a = float(np.nanmax(chunk[CURRENT][:, names.index(worst.where)]))
         if math.isnan(worst_a):
             return no_data()
         found = at_most(replace(worst, value=worst_a), float(max_a[names.index(worst.where)]), "A")
         if not self.allowed_outside_s:
             return found
-        over_s = round(ticks_over * record.header.period_s, 9)
+        over_s = time_outside_s(self, record, currents(), CURRENT, lambda i_a: i_a > max_a)
         note = f"line {worst.where} carried {found.measured} of its {found.allowed} A"
         return replace(at_most(replace(worst, value=over_s), self.allowed_outside_s, "s"), note=note)
 

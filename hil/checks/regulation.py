@@ -6,9 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from hil.checks.base import Extreme, Finding, NodeCheck, at_least, at_most, no_data, worst_node
+from hil.checks.base import (
+    Extreme,
+    Finding,
+    NodeCheck,
+    allowed_outside_problems,
+    at_least,
+    at_most,
+    no_data,
+    time_outside_s,
+    worst_node,
+)
 from hil.checks.voltages import highest, mean_square, node_names, voltages, worst_error
 from hil.common.plan_context import PlanContext
+from hil.common.signals import Floats, Mask
 from hil.common.toml.schema import NotNegative, Positive, Problem
 from hil.record import Record
 
@@ -26,9 +37,7 @@ class VoltageBand(NodeCheck):
         yield from super().problems(context)
         if self.min_pu >= self.max_pu:
             yield Problem(("min_pu",), f"{self.min_pu:g} should be below max_pu, which is {self.max_pu:g}")
-        window_s = round(len(context.window(self.after_s, self.until_s)) * context.period_s, 9)
-        if 0 < window_s <= self.allowed_outside_s:
-            yield Problem(("allowed_outside_s",), f"covers the whole window of {window_s:g} s, so nothing could fail")
+        yield from allowed_outside_problems(self, self.allowed_outside_s, context)
 
     def find(self, record: Record) -> Finding:
         names = node_names(record, self.nodes)
@@ -46,7 +55,8 @@ class VoltageBand(NodeCheck):
         notes = [f"{left_out} missing or de-energised readings left out"] if left_out else []
         if self.allowed_outside_s:
             notes.insert(0, f"the worst reading was {worst.measured}")
-            worst = at_most(Extreme(self._outside_s(record), worst.where, worst.when_s), self.allowed_outside_s, "s")
+            outside_s = time_outside_s(self, record, voltages(record, self.nodes), "v_pu", self._is_outside)
+            worst = at_most(Extreme(outside_s, worst.where, worst.when_s), self.allowed_outside_s, "s")
         return replace(worst, note="; ".join(notes))
 
     def describe(self, found: Finding) -> str:
@@ -54,18 +64,8 @@ class VoltageBand(NodeCheck):
             return f"voltage was outside {self.min_pu:g} to {self.max_pu:g} pu for {found.measured} {worst_node(found)}"
         return f"node {found.where} was at {found.measured} {found.at_time} {found.against}"
 
-    def _outside_s(self, record: Record) -> float:
-        """A reading is held until the next, so that ticks without one do not shorten an excursion."""
-        count, last_tick, was_outside = 0, 0, False
-        for chunk in self.within(voltages(record, self.nodes)):
-            read = ~np.isnan(chunk["v_pu"]).all(axis=1)
-            v_pu, ticks = chunk["v_pu"][read], np.r_[last_tick, chunk["tick"][read]]
-            outside = np.r_[was_outside, ((v_pu < self.min_pu) | (v_pu > self.max_pu)).any(axis=1)]
-            count += int(np.diff(ticks)[outside[:-1]].sum())
-            last_tick, was_outside = int(ticks[-1]), bool(outside[-1])
-        if was_outside:
-            count += self.ticks(record).stop - last_tick if record.ending.how == "completed" else 1
-        return float(record.times_s(count))
+    def _is_outside(self, v_pu: Floats) -> Mask:
+        return (v_pu < self.min_pu) | (v_pu > self.max_pu)
 
 
 class MeanSquareError(NodeCheck):

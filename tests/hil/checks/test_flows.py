@@ -54,3 +54,10 @@ def test_the_worst_line_is_the_most_loaded_whatever_the_sign(make_record, measur
     columns["i_a"][30, 0] = -120
     found = measure(make_record(header=HEADER, **columns), kind="line_current")
     assert (found.status, found.where, found.when_s, found.value, found.limit) == ("fail", "l1", 3, 120, 100)
+
+
+def test_an_overload_lasts_until_a_reading_shows_that_it_has_ended(make_record, measure):
+    i_a = [[80, 150], [120, 150], [80, 150], [80, -210]]
+    record = make_record(np.ones((4, 2)), header=HEADER | {"ticks": 10}, tick=[0, 1, 6, 7], i_a=i_a)
+    found = measure(record, kind="line_current", allowed_outside_s=0.5)
+    assert (found.status, found.value) == ("fail", 0.8)
