@@ -161,6 +161,8 @@ class NodeCheck(Check):
     def problems(self, context: PlanContext) -> Iterator[Problem]:
         yield from super().problems(context)
         yield from name_problems("nodes", self.nodes, context.nodes, "measured node")
+        if not self.nodes:
+            yield Problem(("nodes",), "is empty")
 
     def missing_data(self, record: Record) -> str:
         return super().missing_data(record) or unreported_signals(record, "v_pu", self.nodes, self.ticks(record))

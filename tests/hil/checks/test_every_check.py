@@ -79,6 +79,7 @@ def test_a_run_that_was_cut_off_passes_only_the_windows_that_it_finished(ragged,
     [
         ({"kind": "tap_operations", "max_count": 1}, "the feeder has none"),
         ({"kind": "tap_operations", "max_count": 1, "devices": "capacitor:x"}, "devices: 'capacitor:x' matches no"),
+        ({"kind": "voltage_band", "nodes": []}, "nodes: is empty"),
         ({"kind": "setpoint_limits", "ders": "x"}, "ders: 'x' matches no DER"),
         ({"kind": "setpoint_limits", "min_kvar": 1, "max_kvar": 0}, "min_kvar: 1 should not be above"),
         ({"kind": "settling_time", "max_s": 1, "min_pu": 1, "max_pu": 1}, "min_pu: 1 should be below"),
