@@ -60,7 +60,8 @@ class Recorder:
         if self._in_line:
             self._drain()
         elif len(self._rows) > self._max_backlog_rows:
-            raise OSError(f"the disk has fallen {len(self._rows)} ticks behind")
+            with self._naming_the_file():
+                raise OSError(f"the disk has fallen {len(self._rows)} ticks behind")
         else:
             self._wake.set()
 

@@ -54,8 +54,11 @@ def test_a_disk_that_hangs_holds_up_no_row_and_loses_none(tmp_path, write_plan, 
     row = TickRecord(
         **dict.fromkeys(TickRecord._fields, 0) | {name: [0] * len(names) for name, names in header.labels().items()}
     )
-    for tick in range(500):
+    for tick in range(499):
         recorder.append(row._replace(tick=tick))
+    recorder._max_backlog_rows = 100
+    with pytest.raises(OSError, match=r"slow.arrow: cannot be written: the disk has fallen \d+ ticks behind"):
+        recorder.append(row._replace(tick=499))
     disk_is_back.set()
     recorder.close(Ending(how="completed"))
     assert open_record(tmp_path / "slow.arrow").column("tick").tolist() == list(range(500))
