@@ -32,9 +32,7 @@ def scale_notes(plan: Plan, series: Mapping[Profile, Series]) -> Iterator[str]:
         peak = _peak(series[der.profile])
         if der.kva and peak * abs(der.p_kw) > _OVERSIZED * der.kva:
             yield _too_large(der.profile, series, f"p_kw = {der.p_kw:g}, far beyond kva = {der.kva:g}")
-        elif (
-            not der.kva and peak > _HIGH_MULTIPLIER and abs(der.p_kw) > 1
-        ):  # With p_kw = 1, the values are meant as kW.
+        elif not der.kva and peak > _HIGH_MULTIPLIER and abs(der.p_kw) > 1:  # With p_kw = 1, the values are in kW.
             yield _too_large(der.profile, series, f"p_kw = {der.p_kw:g}")
 
 

@@ -31,7 +31,7 @@ from hil.common.signals import (
 )
 from hil.common.toml.schema import Key, Problem
 from hil.controllers.config import ControllerContext
-from hil.plan.feeder.inspection import FeederInfo, inspect_feeder, measured_nodes, p_at_load, plant_spec
+from hil.plan.feeder.inspection import FeederInfo, inspect_feeder, measured_nodes, plant_spec, within_kva
 from hil.plan.feeder.plant import InputWriter, PlantSpec
 from hil.plan.instruments import instrument_notes, meter_problems
 from hil.plan.limits import MAX_NODES, MAX_NODES_TIMES_DERS
@@ -233,7 +233,7 @@ def _peaks_kw(plan: Plan, timeline: Timeline, names: Sequence[str]) -> Floats:
         played = timeline.values(signal(ACTIVE_POWER, name)) if der.profile else ()
         peak_kw = max((float(part.max()) for part in played), default=0.0)
         # A run that lies wholly in the night still needs a rating to send as the limit.
-        peaks_kw.append(p_at_load(peak_kw if peak_kw > 0 else der.p_kw, der.kva))
+        peaks_kw.append(within_kva(peak_kw if peak_kw > 0 else der.p_kw, der.kva))
     return np.array(peaks_kw)
 
 
@@ -262,7 +262,7 @@ def _base_inputs(plan: Plan, feeder: FeederInfo) -> dict[str, float]:
         SOURCE: feeder.source_pu,
         **{signal(CLOSED, name): float(closed) for name, closed in feeder.switches.items()},
         **{signal(ONLINE, name): 1.0 for name in ders},
-        **{signal(ACTIVE_POWER, name): p_at_load(der.p_kw, der.kva) for name, der in ders.items()},
+        **{signal(ACTIVE_POWER, name): within_kva(der.p_kw, der.kva) for name, der in ders.items()},
     }
 
 

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from hil.common.errors import suggest
 from hil.common.plan_context import PlanContext
-from hil.common.signals import CLOSED, LOAD_SCALE, SOURCE, Floats, signal
+from hil.common.signals import CLOSED, LOAD_SCALE, SOURCE, Floats, line_name, signal
 from hil.common.toml.schema import Names, Positive, Problem
 from hil.plan.events.base import Event
 
@@ -62,15 +62,11 @@ class SwitchEvent(Event):
             yield Problem((), 'operates nothing: add open = "NAME" or close = "NAME"')
         for key, names in (("open", self.open), ("close", self.close)):
             for name in names:
-                if _line(name) not in context.switches:
+                if line_name(name) not in context.switches:
                     yield Problem((key,), f"the feeder has no line {name!r}{suggest(name, context.switches)}")
-        for name in {*map(_line, self.open)} & {*map(_line, self.close)}:
+        for name in {*map(line_name, self.open)} & {*map(line_name, self.close)}:
             yield Problem(("close",), f"{name!r} is in open too")
 
     def overrides(self, context: PlanContext, rng: np.random.Generator) -> dict[str, float | Floats]:
         states = dict.fromkeys(self.open, 0.0) | dict.fromkeys(self.close, 1.0)
-        return {signal(CLOSED, _line(name)): state for name, state in states.items()}
-
-
-def _line(name: str) -> str:
-    return name.lower().removeprefix("line.")
+        return {signal(CLOSED, line_name(name)): state for name, state in states.items()}

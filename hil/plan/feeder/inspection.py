@@ -41,7 +41,7 @@ def plant_spec(plan: Plan) -> PlantSpec:
             der.bus,
             der.lower_kvar,
             der.q_max_kvar,
-            p_at_load(der.p_kw, der.kva),
+            within_kva(der.p_kw, der.kva),
             der.kva,
             der.response_s,
             der.replaces,
@@ -61,8 +61,9 @@ def plant_spec(plan: Plan) -> PlantSpec:
     )
 
 
-def p_at_load(p_kw: float, kva: float | None) -> float:
-    return p_kw if kva is None else max(-kva, min(p_kw, kva))
+def within_kva(power: float, kva: float | None) -> float:
+    """Clamp a power in kW or kvar to an inverter's rating, if it has one."""
+    return power if kva is None else max(-kva, min(power, kva))
 
 
 def inspect_feeder(spec: PlantSpec, problems: list[Problem], *, with_map: bool) -> FeederInfo | None:
@@ -107,7 +108,7 @@ def _overload_notes(plant: fallback_plant.Plant, spec: PlantSpec) -> list[str]:
     loading = {name: abs(flow) / kva for name, (flow, kva) in plant.transformer_flows().items() if abs(flow) <= kva}
     for q_kvar in ([der.q_min_kvar for der in spec.ders], [der.q_max_kvar for der in spec.ders]) if loading else ():
         with suppress(fallback_plant.SolveError):
-            plant.solve([p_at_load(q, der.kva) for q, der in zip(q_kvar, spec.ders, strict=True)])
+            plant.solve([within_kva(q, der.kva) for q, der in zip(q_kvar, spec.ders, strict=True)])
             flows = plant.transformer_flows()
             loading = {name: max(share, abs(flows[name][0]) / flows[name][1]) for name, share in loading.items()}
     overloaded = [f"{name} to {share:.0%}" for name, share in loading.items() if share > 1]
