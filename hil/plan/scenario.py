@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from control_core import Setup
 from fallback_plant import SolveError
 from hil.common.errors import InputError, join_names, suggest
-from hil.common.plan_context import MAX_TICKS, PlanContext, name_problems
+from hil.common.plan_context import MAX_TICKS, PlanContext, first_tick_from, name_problems
 from hil.common.seeds import Stream, generator
 from hil.common.signals import (
     ACTIVE_POWER,
@@ -31,7 +31,7 @@ from hil.common.signals import (
 )
 from hil.common.toml.schema import Key, Problem
 from hil.controllers.config import ControllerContext
-from hil.plan.feeder.inspection import FeederInfo, inspect_feeder, measured_nodes, p_at_load, plant_spec
+from hil.plan.feeder.inspection import FeederInfo, inspect_feeder, measured_nodes, plant_spec, within_kva
 from hil.plan.feeder.plant import InputWriter, PlantSpec
 from hil.plan.instruments import instrument_notes, meter_problems
 from hil.plan.limits import MAX_NODES, MAX_NODES_TIMES_DERS
@@ -104,6 +104,11 @@ class Scenario:
             yield "the controller is on the rig, so the delivered power stands for its setpoints in checks and plots"
         read = (f"{Path(profile.file).name}: {note}" for profile, each in self.series.items() for note in each.notes)
         yield from dict.fromkeys([*read, *scale_notes(plan, self.series)])
+        for at, name in self.timeline.overridden_events().items():
+            yield (
+                f"event[{at}] never sets {name}, since another event sets it from the same tick on; "
+                'if that one is inherited, write replaces = ["event"]'
+            )
         for name, check in zip(plan.check_names(), plan.check, strict=True):
             if check.until_s and check.until_s > plan.duration_s:
                 yield f"check {name} has until_s = {check.until_s:g}, but ends with the run at {plan.duration_s:g} s"
@@ -228,7 +233,7 @@ def _peaks_kw(plan: Plan, timeline: Timeline, names: Sequence[str]) -> Floats:
         played = timeline.values(signal(ACTIVE_POWER, name)) if der.profile else ()
         peak_kw = max((float(part.max()) for part in played), default=0.0)
         # A run that lies wholly in the night still needs a rating to send as the limit.
-        peaks_kw.append(p_at_load(peak_kw if peak_kw > 0 else der.p_kw, der.kva))
+        peaks_kw.append(within_kva(peak_kw if peak_kw > 0 else der.p_kw, der.kva))
     return np.array(peaks_kw)
 
 
@@ -240,10 +245,11 @@ def _profiles(plan: Plan) -> dict[Key, Profile]:
 
 def _load_profiles(plan: Plan, problems: list[Problem]) -> dict[Profile, Series]:
     series: dict[Profile, Series] = {}
+    last_t_s = max(first_tick_from(plan.duration_s, plan.period_s) - 1, 0) * plan.period_s
     for key, profile in _profiles(plan).items():
         try:
             if profile not in series:
-                series[profile] = load_series(profile, plan.duration_s - plan.period_s)
+                series[profile] = load_series(profile, last_t_s)
         except InputError as error:
             problems += [Problem(key, problem) for problem in error.problems]
     return series
@@ -256,7 +262,7 @@ def _base_inputs(plan: Plan, feeder: FeederInfo) -> dict[str, float]:
         SOURCE: feeder.source_pu,
         **{signal(CLOSED, name): float(closed) for name, closed in feeder.switches.items()},
         **{signal(ONLINE, name): 1.0 for name in ders},
-        **{signal(ACTIVE_POWER, name): p_at_load(der.p_kw, der.kva) for name, der in ders.items()},
+        **{signal(ACTIVE_POWER, name): within_kva(der.p_kw, der.kva) for name, der in ders.items()},
     }
 
 
@@ -264,7 +270,7 @@ def _timeline(plan: Plan, context: PlanContext, feeder: FeederInfo, series: dict
     overrides: dict[str, list[InputOverride]] = {}
     for at, event in sorted(enumerate(plan.event), key=lambda numbered: numbered[1].at_s):
         for name, values in event.overrides(context, generator(plan.seed, Stream.EVENTS, at)).items():
-            overrides.setdefault(name, []).append(InputOverride(context.window(event.at_s, event.until_s), values))
+            overrides.setdefault(name, []).append(InputOverride(context.window(event.at_s, event.until_s), values, at))
 
     base = _base_inputs(plan, feeder)
     inputs = {name: Input(base[name], each) for name, each in overrides.items()}
