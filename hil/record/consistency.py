@@ -31,8 +31,6 @@ def require_sound_header(header: Header, schema: pa.Schema) -> None:
         raise ValueError("its header has a curtailable DER that is not among its DERs")
     if not all(isinstance(header.provenance.get(key, {}), dict) for key in ("host", "versions", "file_hashes")):
         raise ValueError("its header does not say in the usual form where the run was made")
-    if _has_null(header.plan):
-        raise ValueError("its plan has a null, which no TOML file can hold")
     _require_columns(header, schema)
 
 
@@ -42,12 +40,6 @@ def without_unsound_geometry(header: Header) -> Header:
         return header
     note = "there is no map, because the feeder that is stored with the run does not fit its nodes and DERs"
     return header.model_copy(update={"geometry": None, "notes": (*header.notes, note)})
-
-
-def _has_null(value: object) -> bool:
-    if isinstance(value, dict):
-        value = list(value.values())
-    return any(map(_has_null, value)) if isinstance(value, list) else value is None
 
 
 def _require_columns(header: Header, schema: pa.Schema) -> None:

@@ -181,7 +181,6 @@ def test_fuzz_journals(write_plan, tmp_path):
         ({"header": lambda header: header | {"health": ["gain"]}}, "column health"),
         ({"header": lambda header: header | {"provenance": {"host": 1}}}, "where the run was made"),
         ({"header": lambda header: header | {"plan": header["plan"] | {"sed": 1}}}, "sed: unknown key"),
-        ({"header": lambda header: header | {"plan": header["plan"] | {"check": [{"name": None}]}}}, "has a null"),
         ({"column": lambda name, column: column[::-1] if name == "tick" else column}, "do not rise"),
         (
             {"column": lambda name, column: pa.array([9] * len(column), pa.int64()) if name == "cause" else column},
