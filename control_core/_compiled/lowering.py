@@ -13,7 +13,8 @@ from numba.core.lowering import Lower
 
 from control_core._compiled.by_reference import Reference
 
-EXTREMES = {min: operator.lt, max: operator.gt}  # Numba would compile a function for each way of calling these.
+# Numba would compile a function for each way of calling these.
+EXTREMES: dict[Any, Any] = {min: operator.lt, max: operator.gt}
 _SQUARE = (types.float64, types.literal(2))  # The types of the result and the exponent.
 
 
