@@ -30,7 +30,7 @@ class Cause(IntEnum):
     CONTROLLER = 4
 
 
-class Header(BaseModel, frozen=True):
+class Header(BaseModel, frozen=True, ser_json_inf_nan="constants"):
     """What is known before tick 0."""
 
     format: int = FORMAT

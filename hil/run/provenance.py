@@ -10,6 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import to_jsonable_python
+
 from control_core import Controller
 from hil.common.version import code_hash
 from hil.record import Header, sha256_of
@@ -28,7 +30,7 @@ def header_for(job: Job, controller: Controller | None, fast: bool, plant_descri
     warm_start = scenario.plan.controller.warm_start_file()
     simulation = binding.rig.file.simulation if binding else None
     return Header(
-        plan=scenario.plan.model_dump(mode="json", exclude_none=True),
+        plan=to_jsonable_python(scenario.plan.model_dump(exclude_none=True), inf_nan_mode="constants"),
         mode="fast" if fast else "real-time",
         plant=job.plant_name,
         plant_description=plant_description,

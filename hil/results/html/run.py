@@ -6,6 +6,7 @@ from pathlib import Path
 
 import tomli_w
 
+from hil.common.output import to_builtin
 from hil.results.html import regulation
 from hil.results.html.flows import flow_panels
 from hil.results.html.model_check import model_check_panels
@@ -49,7 +50,8 @@ def write_report(result: Result, path: Path) -> None:
         map=report_map(result),
         result=result,
         end_s=end_s,
-        plan_text=tomli_w.dumps(record.header.plan),
+        # The first release stored a controller's setting of inf or nan as null, which TOML cannot hold.
+        plan_text=tomli_w.dumps(to_builtin(record.header.plan, lambda value: "unknown" if value is None else value)),
     )
 
 

@@ -121,3 +121,21 @@ def test_a_users_class_is_replayed_as_it_is_now(write_plan, run_fast, own_contro
     next(tmp_path.glob("own_*.py")).unlink()
     with pytest.raises(InputError, match="module_folder"):
         replay(record, 0)
+
+
+def test_a_setting_of_infinity_is_stored_as_it_is_and_an_older_null_still_gives_a_report(
+    hil, write_plan, run_fast, tmp_path
+):
+    own = (
+        "class Own:\n def __init__(self, setup, most): self.most = most\n def step(self, _): return [min(5, self.most)]"
+    )
+    (tmp_path / "unbounded.py").write_text(own)
+    record = run_fast(write_plan(controller='kind = "unbounded:Own"\nmost = inf')).record
+    assert record.header.plan["controller"]["most"] == np.inf
+    assert replay(record, 0).departure is None
+
+    record.header.plan["controller"]["most"] = None
+    (tmp_path / "old").mkdir()
+    rewritten(record, tmp_path / "old" / "record.arrow", lambda row: row)
+    assert hil("report", "old").returncode == 0
+    assert "most = &#34;unknown&#34;" in (tmp_path / "old" / "report.html").read_text(encoding="utf-8")
