@@ -19,7 +19,8 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Read
 
 import tomli_w
 
-from benchmarks.model_check.draws import ENTRY_FILES, Oscillating, feeder_path
+from benchmarks.any_feeder import ENTRY_FILES
+from benchmarks.model_check.draws import Oscillating, feeder_path
 from benchmarks.model_check.rig import SOUND, Rig, record_run
 from benchmarks.model_check.trials import MISHAPS, run_trial
 from fallback_plant import Plant, read_model

@@ -8,11 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.any_feeder import ENTRY_FILES
 from benchmarks.model_check.rig import Mishap, Rig
 from fallback_plant import Der, Plant, read_model
 from hil.plan.feeder.plant import bundled_feeders
-
-ENTRY_FILES = {"ieee13": "IEEE13Nodeckt.dss", "ieee34": "ieee34Mod1.dss", "ieee8500": "Master.dss"}
 
 
 class Oscillating:
