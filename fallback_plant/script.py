@@ -19,6 +19,7 @@ MAX_DEPTH = 32
 MAX_INCLUDES = 10_000
 MAX_LINES = 2_000_000
 MAX_BYTES = 500_000_000
+MAX_CONDUCTORS = 200  # Of one element. The engine's time grows with their cube, so a slip of the finger would hang it.
 
 # These also export, or address parallel engines; the replacement is their effect on the circuit.
 _PLAIN_VERBS = {"estimate": "allocateloads", "clearall": "clear", "solveall": "solve"}
@@ -27,6 +28,8 @@ _FILES = ("file", "csvfile", "pqcsvfile", *_BINARY_FILES)
 _LIBRARIES = ("usermodel", "shaftmodel", "dynadll")
 # Spares the bulk of a large model from being taken apart.
 _MAY_TOUCH_FILES = re.compile("file|csv|sng|dbl|pqc|deb|mem|userm|shaftm|dynadl|@", re.IGNORECASE)
+_COUNTS_OF_CONDUCTORS = ("phases", "nphases", "nconds", "windings")
+_MAY_COUNT_MANY = re.compile(rf"({'|'.join(_COUNTS_OF_CONDUCTORS)})[ \t]*=\W*\d{{3}}", re.IGNORECASE)
 
 
 def read_script(path: Path) -> Model:
@@ -161,6 +164,10 @@ class _Reader:
                     self._note("shape", at, f'"{inner.value}" is missing, but only serves a shape that is not played')
 
     def _emit(self, text: str, at: Command) -> None:
+        for parameter in parameters(text) if _MAY_COUNT_MANY.search(text) else ():
+            if (name := parameter.name.rpartition(".")[2]) in _COUNTS_OF_CONDUCTORS:
+                with suppress(ValueError):  # The engine says what is wrong with any other value.
+                    _check_limit(MAX_CONDUCTORS, float(parameter.value), f"{name} in one element", at)
         self._commands.append(Command(text, at.file, at.line))
 
     def _expand(self, value: str) -> str:
@@ -274,6 +281,6 @@ def _argument(text: str) -> str:
     return next((parameter.value for parameter in parameters(text)), "")
 
 
-def _check_limit(limit: int, count: int, what: str, at: Command) -> None:
+def _check_limit(limit: int, count: float, what: str, at: Command) -> None:
     if count > limit:
         raise ModelError(f"{at.origin}: the model has more than {limit:,} {what}")

@@ -246,3 +246,10 @@ def test_size_counts_data_files_too(tmp_path, monkeypatch):
 def test_a_missing_model_is_named(tmp_path):
     with pytest.raises(ModelError, match=r"none\.dss: no such file"):
         read_model(tmp_path / "none.dss")
+
+
+@pytest.mark.parametrize("line", ["new transformer.t Windings=1002", "line.l.phases = (300)", "~ nconds=9999999999"])
+def test_a_count_of_conductors_that_would_hang_the_engine_is_refused(tmp_path, line):
+    with pytest.raises(ModelError, match=r"line 5.* more than 200 (windings|phases|nconds) in one element"):
+        read_model(write(tmp_path, {"main.dss": CIRCUIT + line}))
+    assert read_model(write(tmp_path, {"main.dss": f"{CIRCUIT}~ phases=3 ! {line}"})).commands
