@@ -1,8 +1,8 @@
 """Numba's compiler, set up to compile a kernel and all its routines as one LLVM module.
 
 `numba.njit` would optimise each routine and make machine code of it, and then do both again inside every caller. It
-also runs passes for features that kernels do not use. This takes a quarter of the time. It builds on classes that Numba
-does not promise to keep, so `pyproject.toml` admits no newer version than has been tried.
+also runs passes for features that kernels do not use. This takes under a third of the time. It builds on classes that
+Numba does not promise to keep, so `pyproject.toml` admits no newer version than has been tried.
 """
 
 import gc
