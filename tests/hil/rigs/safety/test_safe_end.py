@@ -185,7 +185,10 @@ def test_a_pause_beyond_the_watchdog_ends_the_run_with_only_safe_setpoints(
     harness.resume()
     assert run.wait(60) == 3
     assert hil.summary()["reason"].startswith("this PC paused the harness")
-    assert (set(served.written), hil.summary()["timing"]["missed_by"]["host"] > 0) == ({0}, True)
+    assert (served.delivered, hil.summary()["timing"]["missed_by"]["host"] > 0) == ([0], True)
+    # Nothing can hold back a write that was under way when the pause began.
+    was_writing = (hil.table()["link_us"][:-1] > 2e6).any()
+    assert set(served.written) == {0} or was_writing
 
 
 def test_a_run_that_is_killed_while_it_is_checked_keeps_its_safe_state_and_has_no_verdict(
