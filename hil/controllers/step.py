@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.ma import MaskedArray  # NumPy would load it on first use, which would count against the first step.
 
 from control_core import Controller, ControllerError, Observation, Setup
 from hil.common.errors import describe_exception, join_names
@@ -44,7 +45,7 @@ def checked_limits(controller: Controller, setup: Setup) -> Floats:
 def _vector(given: object, size: int, subject: str) -> Floats:
     try:
         values = np.asarray(given).astype(np.float64, casting="same_kind")
-        if isinstance(given, np.ma.MaskedArray):
+        if isinstance(given, MaskedArray):
             values[given.mask] = np.nan
     except (TypeError, ValueError) as error:
         what = "None" if given is None else f"a {type(given).__name__}"
